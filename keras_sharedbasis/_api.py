@@ -1,0 +1,27 @@
+"""The public names. Everything else in the package is private."""
+
+from keras_sharedbasis.startup import import_frameworks
+
+import_frameworks()
+
+# ruff: noqa: E402
+from keras_sharedbasis.deploy.profiling import profile
+from keras_sharedbasis.layers.basis import SharedBasis
+from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
+from keras_sharedbasis.layers.penalty import orthogonality_penalty
+from keras_sharedbasis.models.builder import create_model, feature_extractor
+from keras_sharedbasis.models.registry import list_models
+from keras_sharedbasis.training.optimizer import MomentumSGD
+from keras_sharedbasis.weights.loading import load_torch_weights
+
+__all__ = [
+    "CoefficientConv",
+    "MomentumSGD",
+    "SharedBasis",
+    "create_model",
+    "feature_extractor",
+    "list_models",
+    "load_torch_weights",
+    "orthogonality_penalty",
+    "profile",
+]

@@ -1,0 +1,1 @@
+"""Measuring, fusing and exporting trained models."""

@@ -1,0 +1,1 @@
+"""The layers from which shared-basis networks are built."""

@@ -1,0 +1,68 @@
+"""Convolving, in the form that TensorFlow runs fastest and can differentiate."""
+
+import functools
+
+import keras
+import tensorflow as tf
+
+from keras_sharedbasis.layers.base import Shape, serializable
+
+Pair = tuple[int, int]
+
+
+def convolve(
+    x: tf.Tensor, kernel: tf.Tensor, strides: Pair, padding: str, dilation: Pair = (1, 1)
+) -> tf.Tensor:
+    """A 2-D convolution. `padding` is "same", "valid" or "symmetric" (PyTorch's)."""
+    if padding == "symmetric":
+        margins = [(size - 1) * d // 2 for size, d in zip(kernel.shape[:2], dilation, strict=True)]
+        if tuple(strides) == (1, 1) and kernel.shape[0] % 2 and kernel.shape[1] % 2:
+            padding = "same"
+        else:
+            # A convolution's own explicit padding has no oneDNN gradient, and is far slower.
+            x, padding = tf.pad(x, [[0, 0], *([m, m] for m in margins), [0, 0]]), "valid"
+
+    def apply(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+        return tf.nn.conv2d(x, kernel, list(strides), padding.upper(), dilations=list(dilation))
+
+    groups = x.shape[-1] // kernel.shape[2]
+    if groups == 1 or has_grouped_gradients():
+        return apply(x, kernel)
+    return tf.concat(list(map(apply, tf.split(x, groups, -1), tf.split(kernel, groups, -1))), -1)
+
+
+@functools.cache
+def has_grouped_gradients() -> bool:
+    """Whether a grouped convolution can be differentiated here. Without oneDNN, a CPU cannot."""
+    with tf.init_scope():
+        try:
+            ones = tf.ones((1, 1, 1, 4))
+            tf.compat.v1.nn.conv2d_backprop_filter(ones, (1, 1, 2, 4), ones, [1] * 4, "VALID")
+            tf.compat.v1.nn.conv2d_backprop_input(
+                ones.shape, tf.ones((1, 1, 2, 4)), ones, [1] * 4, "VALID"
+            )
+        except tf.errors.OpError:
+            return False
+    return True
+
+
+def convolved_shape(
+    shape: Shape, window: Pair, filters: int, strides: Pair, padding: str, dilation: Pair
+) -> Shape:
+    """The shape that `convolve` returns."""
+
+    def length(size: int | None, axis: int) -> int | None:
+        reach = (window[axis] - 1) * dilation[axis]
+        lost = {"same": 0, "valid": reach, "symmetric": reach % 2}[padding]
+        return None if size is None else (size - lost - 1) // strides[axis] + 1
+
+    return (shape[0], length(shape[1], 0), length(shape[2], 1), filters)
+
+
+@serializable
+class GroupedConv(keras.layers.Conv2D):
+    """A grouped `Conv2D` that does not go through XLA, which is slow on CPUs and cannot export."""
+
+    def convolution_op(self, inputs: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+        kernel = tf.convert_to_tensor(kernel)
+        return convolve(inputs, kernel, self.strides, self.padding, self.dilation_rate)

@@ -1,0 +1,104 @@
+"""From a name to a `keras.Model`."""
+
+import importlib
+import re
+from types import ModuleType
+
+import keras
+from keras import layers
+
+from keras_sharedbasis.errors import UserError, check_integer
+from keras_sharedbasis.layers.basis import check_ortho_weight
+from keras_sharedbasis.layers.classifier import Classifier
+from keras_sharedbasis.layers.penalty import pool_penalty
+from keras_sharedbasis.models import densenet, mobilenet, resnet, resnext  # noqa: F401
+from keras_sharedbasis.models.blocks import Blueprint
+from keras_sharedbasis.models.registry import IMAGENET_CROP, Family, parse_name
+
+MIN_IMAGE_SIZE = 8  # DenseNet halves its input three times, without padding
+
+
+def family_module(family: Family) -> ModuleType:
+    return importlib.import_module(f"keras_sharedbasis.models.{family.module}")
+
+
+def create_model(
+    name: str,
+    classes: int | None = None,
+    input_shape: tuple[int | None, int | None, int] | None = None,
+    include_top: bool = True,
+    ortho_weight: float = 10.0,
+    *,
+    basis_norm: bool = True,
+    zero_init_residual: bool = False,
+) -> keras.Model:
+    """Build one of the paper's networks, from RGB pixels in 0..255 to logits.
+
+    Args:
+        name: A name from `list_models()`, or one like it with other ranks.
+        classes: The number of classes. By default, that of the paper's data set.
+        input_shape: `(height, width, 3)`. By default the paper's; `None` sides take any size.
+        include_top: Whether to end in logits, or in the last feature map.
+        ortho_weight: λ, the strength of the orthogonality penalty. 0 turns it off.
+        basis_norm: Whether a BN stands between basis and coefficients. For the paper's ablation.
+        zero_init_residual: Start each block's last BN scale at zero, which helps short runs.
+
+    Example:
+
+    >>> create_model("cifar_resnet20_s8u1", classes=5).output_shape
+    (None, 5)
+    """
+    architecture = parse_name(name)
+    protocol, module = architecture.family.protocol, family_module(architecture.family)
+    classes = protocol.classes if classes is None else classes
+    check_integer("classes", classes, 1)
+    check_ortho_weight(ortho_weight)
+    if input_shape is None:
+        input_shape = (protocol.image_size, protocol.image_size, 3)
+    _check_input_shape(input_shape)
+
+    images = keras.Input(input_shape, name="images")
+    x = layers.Rescaling(
+        [1 / (255 * deviation) for deviation in protocol.deviation],
+        [-m / d for m, d in zip(protocol.mean, protocol.deviation, strict=True)],
+        dtype="float32",
+        name="normalize",
+    )(images)
+    plan = Blueprint(architecture, basis_norm, zero_init_residual)
+    x = module.build(x, plan)
+    for bases in plan.pools.values():
+        pool_penalty(ortho_weight, bases, plan.penalized_convs)
+    if include_top:
+        x = layers.GlobalAveragePooling2D(name="pool")(x)
+        if hasattr(module, "DROPOUT"):
+            x = layers.Dropout(module.DROPOUT, name="dropout")(x)
+        crop = IMAGENET_CROP if protocol.augmentation == "imagenet" else 1.0
+        x = Classifier(int(classes), crop_fraction=crop, dtype="float32", name="classifier")(x)
+    return keras.Model(images, x, name=name)
+
+
+def _check_input_shape(shape: tuple[int | None, ...]) -> None:
+    if not isinstance(shape, tuple | list) or len(shape) != 3 or shape[2] != 3:
+        raise UserError(f"input_shape must be (height, width, 3), not {shape!r}.")
+    for side in shape[:2]:
+        if side is not None:
+            check_integer("Each side of input_shape", side, MIN_IMAGE_SIZE)
+
+
+def feature_extractor(model: keras.Model) -> keras.Model:
+    """A model that returns each stage's last feature map, as `{"stage1": ..., "stage2": ...}`.
+
+    It shares its layers with `model`, which comes from `create_model` or `share`.
+
+    >>> feature_extractor(create_model("cifar_resnet20")).output["stage3"].shape
+    (None, 8, 8, 64)
+    """
+    # Layers are listed in running order, so each stage's last one wins.
+    outputs = {
+        match[1]: layer.output
+        for layer in model.layers
+        if (match := re.fullmatch(r"(stage\d+)_block\d+_(out|bn3)", layer.name))
+    }
+    if not outputs:
+        raise UserError(f'Model "{model.name}" has no stages. Pass one made by create_model().')
+    return keras.Model(model.input, outputs, name=f"{model.name}_features")

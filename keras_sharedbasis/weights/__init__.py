@@ -1,0 +1,1 @@
+"""Reading checkpoints and saved models."""

@@ -1,0 +1,74 @@
+"""From a checkpoint in any supported format to a plain state dict."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+
+from keras_sharedbasis.errors import UserError, first_line
+from keras_sharedbasis.weights import torch_file
+
+StateDict = dict[str, np.ndarray]
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+MAX_FILE_BYTES = 4 * 2**30
+_WRAPPERS = ("net_state_dict", "state_dict", "model_state_dict", "model", "net")
+_SAFETENSORS_TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "bfloat16", "I64": "<i8"}
+
+
+def read_state_dict(source: Source) -> StateDict:
+    """The tensors of a checkpoint, unwrapped, with no `module.` prefix."""
+    if isinstance(source, Mapping):
+        return _unwrap(source)
+    path = Path(source).expanduser()
+    if not path.is_file():
+        raise UserError(f'No checkpoint file at "{path}". Check the path.')
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise UserError(f'"{path}" is over the limit of 4 GiB. Save the state dict alone.')
+    with path.open("rb") as file:
+        start = file.read(9)
+    reader = _read_safetensors if start[8:] == b"{" else torch_file.reader_for(start)
+    if reader is None:
+        raise UserError(
+            f'"{path}" is not a checkpoint. Expected a file from torch.save, or safetensors.'
+        )
+    try:
+        return _unwrap(reader(path.read_bytes()))
+    except torch_file.ForbiddenObject as error:
+        raise UserError(
+            f'"{path}" names {str(error)!r}, which is not allowed because it could run code. '
+            "Save only the weights: torch.save(model.state_dict(), path)."
+        ) from None
+    except Exception as error:  # damaged bytes can make the parsers raise nearly anything
+        raise UserError(
+            f'"{path}" is damaged or is not a checkpoint ({first_line(error)}). '
+            "Download or save it again."
+        ) from None
+
+
+def _read_safetensors(content: bytes) -> StateDict:
+    return {
+        name: torch_file.array_from_bytes(
+            tensor["data"], _SAFETENSORS_TYPES[tensor["dtype"]]
+        ).reshape(tensor["shape"])
+        for name, tensor in safetensors.deserialize(content)
+    }
+
+
+def _unwrap(saved: Any) -> StateDict:
+    if isinstance(saved, Mapping):
+        saved = next((saved[k] for k in _WRAPPERS if isinstance(saved.get(k), Mapping)), saved)
+    state = {
+        key.removeprefix("_orig_mod.").removeprefix("module."): (
+            value.array() if isinstance(value, torch_file.Tensor) else np.asarray(value)
+        )
+        for key, value in (saved.items() if isinstance(saved, Mapping) else ())
+        if isinstance(key, str)
+        and (isinstance(value, torch_file.Tensor) or hasattr(value, "__array__"))
+    }
+    if not state:
+        raise UserError(f"Found no tensors, at the top or under any of {', '.join(_WRAPPERS)}.")
+    return state

@@ -1,0 +1,119 @@
+"""Putting PyTorch's tensors into our layers."""
+
+import re
+from collections.abc import Iterator
+
+import keras
+import numpy as np
+
+from keras_sharedbasis.errors import UserError, some_of
+from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
+from keras_sharedbasis.models.blocks import TorchKeys
+from keras_sharedbasis.models.builder import family_module
+from keras_sharedbasis.models.registry import Architecture, parse_name
+from keras_sharedbasis.weights.checkpoint import Source, StateDict, read_state_dict
+
+_SUFFIXES = {
+    "beta": "bias",
+    "bias": "bias",
+    "moving_mean": "running_mean",
+    "moving_variance": "running_var",
+}
+# Step counters, and the further names under which each block lists its stage's basis.
+_REDUNDANT = re.compile(r"num_batches_tracked$|\.shared_basis[\d_]*\.weight$")
+_LAYER_NAME = re.compile(r"(?:stage(\d+)_)?(?:block(\d+)_)?(.*)")
+
+
+def load_torch_weights(model: keras.Model, source: Source, *, skip_head: bool = False) -> None:
+    """Load a PyTorch checkpoint into a model from `create_model`, in place.
+
+    It takes the authors' checkpoints, and for baseline ResNets torchvision's and timm's. It needs
+    no PyTorch and runs no code from the file. On an error the model is left unchanged.
+
+    Args:
+        model: The model to fill.
+        source: The path of a `torch.save` or safetensors file, or a mapping of arrays.
+        skip_head: Leave the classifier as it is, to train it for other classes.
+    """
+    architecture = _architecture_of(model)
+    keys = family_module(architecture.family).torch_keys(architecture)
+    state = read_state_dict(source)
+    unused = {key for key in state if not _REDUNDANT.search(key)}
+    layers = [layer for layer in model.layers if not (skip_head and layer.name == "classifier")]
+    if not any(layer.name == "classifier" for layer in layers):
+        unused -= {f"{keys['classifier']}.weight", f"{keys['classifier']}.bias"}
+
+    updates, missing, misshapen, not_finite = [], [], [], []
+    for layer in layers:
+        for variable, alternatives in _torch_names(layer, keys):
+            names = next((n for n in alternatives if state.keys() >= set(n)), None)
+            if names is None:
+                missing += alternatives[0]
+                continue
+            unused -= set(names)
+            axes = _keras_axes(layer, variable)
+            shape = [variable.shape[axes.index(axis)] for axis in range(len(axes))]
+            shape[0] //= len(names)
+            if wrong := [name for name in names if list(state[name].shape) != shape]:
+                misshapen += [f"{n} is {state[n].shape}, not {tuple(shape)}" for n in wrong]
+                continue
+            value = np.concatenate([state[name] for name in names]).transpose(axes)
+            if value.dtype.kind not in "fiu" or not np.isfinite(value).all():
+                not_finite += names
+            updates.append((variable, value))
+
+    problems = {
+        "Missing": missing,
+        "Unexpected": sorted(unused),
+        "Wrong shape": misshapen,
+        "Not finite": not_finite,
+    }
+    if any(problems.values()):
+        found = " ".join(f"{kind}: {some_of(names, 3)}." for kind, names in problems.items() if names)
+        raise UserError(
+            f'The checkpoint does not fit "{model.name}". {found} '
+            "Name the model, ranks and classes that it was trained with."
+        )
+    for variable, value in updates:
+        variable.assign(value.astype(variable.dtype))
+
+
+def classes_in(state: StateDict, architecture: Architecture) -> int | None:
+    """How many classes a checkpoint's head has, if it has one."""
+    head = family_module(architecture.family).torch_keys(architecture)["classifier"]
+    kernel = state.get(f"{head}.weight")
+    return len(kernel) if kernel is not None and kernel.ndim == 2 else None
+
+
+def _architecture_of(model: keras.Model) -> Architecture:
+    try:
+        return parse_name(model.name)
+    except UserError:
+        raise UserError(
+            f'Model "{model.name}" was not made by create_model(), so its PyTorch names are '
+            "unknown. Load the weights into the backbone before you build on it."
+        ) from None
+
+
+def _torch_names(
+    layer: keras.Layer, keys: TorchKeys
+) -> Iterator[tuple[keras.Variable, list[list[str]]]]:
+    """Each variable of a layer, with the lists of tensors that could fill it."""
+    match = _LAYER_NAME.fullmatch(layer.name)
+    assert match
+    stage, block, part = int(match[1] or 0), int(match[2] or 0), match[3]
+    for variable in layer.weights:
+        key = layer.name if layer.name in keys else part
+        if isinstance(layer, CoefficientConv):
+            key += f"/{variable.name}" if variable.ndim > 1 else "/norm"
+        template = keys[key].format(stage=stage, stage0=stage - 1, block=block, block0=block - 1)
+        suffix = _SUFFIXES.get(variable.name, "weight")
+        alternatives = [choice.split("+") for choice in template.split("|")]
+        yield variable, [[f"{name}.{suffix}" for name in names] for names in alternatives]
+
+
+def _keras_axes(layer: keras.Layer, variable: keras.Variable) -> tuple[int, ...]:
+    """The transposition from PyTorch's layout to Keras's."""
+    if variable.ndim != 4:
+        return tuple(reversed(range(variable.ndim)))
+    return (2, 3, 0, 1) if isinstance(layer, keras.layers.DepthwiseConv2D) else (2, 3, 1, 0)

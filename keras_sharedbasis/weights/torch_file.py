@@ -1,0 +1,187 @@
+"""Reading `torch.save` files without PyTorch, and without running anything that they name."""
+
+import dataclasses
+import io
+import math
+import pickle
+import pickletools
+import struct
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from keras_sharedbasis.errors import UserError
+
+_LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
+_STORAGE_TYPES = {
+    "FloatStorage": "<f4",
+    "DoubleStorage": "<f8",
+    "HalfStorage": "<f2",
+    "BFloat16Storage": "bfloat16",
+    "LongStorage": "<i8",
+    "IntStorage": "<i4",
+    "ShortStorage": "<i2",
+    "CharStorage": "i1",
+    "ByteStorage": "u1",
+    "BoolStorage": "?",
+}
+# torch.save does not compress, but a repacked file may. Weights never shrink this much.
+_MAX_EXPANSION = 20
+_MAX_PICKLE_STEPS = 2_000_000
+
+
+class ForbiddenObject(UserError):
+    """The pickle names something outside the allow-list."""
+
+
+def array_from_bytes(data: Any, dtype: str) -> np.ndarray:
+    """A flat array over `data`. bfloat16, which NumPy lacks, is widened to float32."""
+    if dtype == "bfloat16":
+        return (np.frombuffer(data, "<u2").astype("<u4") << 16).view("<f4")
+    return np.frombuffer(data, dtype)
+
+
+class _Inert:
+    """Ignores the pickle's BUILD step, which could otherwise set attributes."""
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+class _Dict(_Inert, dict[Any, Any]):
+    pass
+
+
+class _Ignored(_Inert):
+    """Stands in for training settings that are saved beside the weights."""
+
+
+@dataclasses.dataclass(eq=False)
+class _Storage(_Inert):
+    dtype: str
+    values: np.ndarray | None = None
+
+
+@dataclasses.dataclass(eq=False)
+class Tensor(_Inert):
+    """A view of a storage, whose bytes follow the pickle."""
+
+    storage: _Storage
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+
+    def array(self) -> np.ndarray:
+        values, numbers = self.storage.values, (self.offset, *self.shape, *self.strides)
+        if values is None or not all(type(n) is int and 0 <= n < 2**48 for n in numbers):
+            raise ValueError("a tensor has no data")
+        # np.ndarray refuses a view that reaches outside its buffer; the count stops a tensor
+        # that repeats a few values into a huge one.
+        if math.prod(self.shape) > values.size:
+            raise ValueError("a tensor is larger than its data")
+        size = values.itemsize
+        strides = [stride * size for stride in self.strides]
+        return np.ndarray(self.shape, values.dtype, values, self.offset * size, strides)
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, data: bytes, storages: dict[str, _Storage]) -> None:
+        super().__init__(io.BytesIO(data), encoding="latin1")
+        self._storages = storages
+
+    def find_class(self, module: str, name: str) -> Any:
+        # New functions for each look-up, so that a pickle cannot alter anything that outlives it.
+        if module == "torch" and name in _STORAGE_TYPES:
+            return _STORAGE_TYPES[name]
+        match module, name:
+            case "collections", "OrderedDict":
+                return lambda items=(): _Dict(items)
+            case "torch._utils", "_rebuild_tensor" | "_rebuild_tensor_v2":
+                return lambda *fields: Tensor(*fields[:4])
+            case "torch._utils", "_rebuild_parameter":
+                return lambda tensor, *_: tensor
+            case "argparse", "Namespace":
+                return type("Namespace", (_Ignored,), {})
+            case (
+                ("numpy.core.multiarray" | "numpy._core.multiarray", "scalar")
+                | ("numpy", "dtype")
+                | ("_codecs", "encode")
+            ):
+                return lambda *_: _Ignored()
+        raise ForbiddenObject(f"{module}.{name}"[:100])
+
+    def persistent_load(self, reference: Any) -> _Storage:
+        kind, dtype, key, *rest = reference
+        if kind != "storage" or dtype not in _STORAGE_TYPES.values() or not isinstance(key, str):
+            raise ValueError("unknown kind of storage")
+        if any(view is not None for view in rest[2:]):
+            raise ValueError("storage views, from before PyTorch 0.4, are not supported")
+        return self._storages.setdefault(key, _Storage(dtype))
+
+
+def _next_pickle(stream: io.BytesIO, storages: dict[str, _Storage]) -> Any:
+    """Unpickle one object, after checking that doing so takes bounded time and memory."""
+    start, tuples_in_a_row = stream.tell(), 0
+    for count, (opcode, argument, _) in enumerate(pickletools.genops(stream)):
+        # The unpickler allocates its memo up to the largest index that it is given.
+        if count > _MAX_PICKLE_STEPS or ("PUT" in opcode.name and int(argument or 0) > count + 1):
+            raise ValueError("its index is damaged or too long")
+        if opcode.name in ("DUP", "EXT1", "EXT2", "EXT4"):
+            raise ValueError(f"PyTorch writes no {opcode.name} step")
+        # Hashing a deeply nested tuple would overflow the stack, or never end.
+        if opcode.name.startswith("TUPLE"):
+            tuples_in_a_row += 1
+        elif opcode.name in ("REDUCE", "BINPERSID", "SETITEM", "SETITEMS", "APPEND", "APPENDS"):
+            tuples_in_a_row = 0
+        if tuples_in_a_row > 10_000:
+            raise ValueError("its index is nested too deeply")
+    end = stream.tell()
+    stream.seek(start)
+    return _Unpickler(stream.read(end - start), storages).load()
+
+
+def _read_legacy(content: bytes) -> Any:
+    stream, storages = io.BytesIO(content), dict[str, _Storage]()
+    if _next_pickle(stream, storages) != _LEGACY_MAGIC:
+        raise ValueError("it was not written by torch.save")
+    _version, _system, saved, keys = (_next_pickle(stream, storages) for _ in range(4))
+    position = stream.tell()
+    for key in keys:
+        storage = storages[key]
+        (count,) = struct.unpack_from("<Q", content, position)
+        item_size = 2 if storage.dtype == "bfloat16" else np.dtype(storage.dtype).itemsize
+        start, position = position + 8, position + 8 + count * item_size
+        if position > len(content):
+            raise ValueError("it ends early")
+        storage.values = array_from_bytes(memoryview(content)[start:position], storage.dtype)
+    return saved
+
+
+def _read_zip(content: bytes) -> Any:
+    storages: dict[str, _Storage] = {}
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = archive.infolist()
+        if sum(member.file_size for member in members) > _MAX_EXPANSION * len(content):
+            raise ValueError(f"it unpacks to more than {_MAX_EXPANSION} times its size")
+        if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+            raise ValueError("it uses an unknown compression")
+
+        def read(name: str) -> bytes:
+            with archive.open(name) as member:
+                return member.read(archive.getinfo(name).file_size)
+
+        index = next((name for name in archive.namelist() if name.endswith("/data.pkl")), None)
+        if index is None:
+            raise ValueError("it is a zip file that torch.save did not write")
+        saved = _next_pickle(io.BytesIO(read(index)), storages)
+        for key, storage in storages.items():
+            data = read(f"{index.removesuffix('.pkl')}/{key}")
+            storage.values = array_from_bytes(data, storage.dtype)
+    return saved
+
+
+def reader_for(start: bytes) -> Callable[[bytes], Any] | None:
+    """The function that reads a file with these first bytes, if it is PyTorch's."""
+    return _read_zip if start[:2] == b"PK" else _read_legacy if start[:1] == b"\x80" else None
