@@ -129,10 +129,12 @@ class Graph:
             tensors.update(zip(step.outputs, tree.flatten(outputs), strict=True))
         return tree.map_structure(take, self.outputs)
 
-    def rebuild(self, replay: Replay, name: str) -> keras.Model:
+    def rebuild(
+        self, replay: Replay, name: str, input_shape: tuple[int | None, ...] | None = None
+    ) -> keras.Model:
         """A new model whose layers are those that `replay` calls."""
         inputs = tree.map_structure(
-            lambda t: keras.Input(batch_shape=t.shape, dtype=t.dtype, name=t.name),
+            lambda t: keras.Input(input_shape or t.shape[1:], dtype=t.dtype, name=t.name),
             self._input_structure,
         )
         return keras.Model(inputs, self.run(inputs, replay), name=name)

@@ -7,7 +7,11 @@ import sys
 import tempfile
 from collections.abc import Iterator
 
-_CHATTER = re.compile(rb"absl::InitializeLog|^I\d{4} |^To enable the following instructions")
+# Notices, and the report that a machine with no CUDA driver has none.
+_CHATTER = re.compile(
+    rb"absl::InitializeLog|^I\d{4} |^To enable the following instructions|^\s*$"
+    rb"|cuInit: UNKNOWN ERROR \(303\)|^=== Source Location Trace|cuda_status\.cc"
+)
 
 
 @contextlib.contextmanager
@@ -27,12 +31,21 @@ def captured_native_output() -> Iterator[list[bytes]]:
             lines.extend(capture)
 
 
+@contextlib.contextmanager
+def _without_chatter() -> Iterator[None]:
+    with captured_native_output() as lines:
+        yield
+    os.write(2, b"".join(line for line in lines if not _CHATTER.search(line)))
+
+
 def import_frameworks() -> None:
     """Import TensorFlow and Keras, passing on warnings but not notices."""
-    with captured_native_output() as lines:
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    with _without_chatter():
         import keras
-        import tensorflow  # noqa: F401
-    os.write(2, b"".join(line for line in lines if not _CHATTER.search(line)))
+        import tensorflow as tf
+
+        tf.config.list_physical_devices()
     if keras.backend.backend() != "tensorflow":
         raise ImportError(
             f'keras-sharedbasis needs the TensorFlow backend, not "{keras.backend.backend()}". '

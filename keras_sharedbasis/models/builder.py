@@ -14,8 +14,7 @@ from keras_sharedbasis.layers.penalty import pool_penalty
 from keras_sharedbasis.models import densenet, mobilenet, resnet, resnext  # noqa: F401
 from keras_sharedbasis.models.blocks import Blueprint
 from keras_sharedbasis.models.registry import IMAGENET_CROP, Family, parse_name
-
-MIN_IMAGE_SIZE = 8  # DenseNet halves its input three times, without padding
+from keras_sharedbasis.settings import MIN_IMAGE_SIZE
 
 
 def family_module(family: Family) -> ModuleType:

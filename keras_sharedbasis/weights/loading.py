@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import keras
 import numpy as np
 
+from keras_sharedbasis.data.class_names import presumed_names
 from keras_sharedbasis.errors import UserError, some_of
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
 from keras_sharedbasis.models.blocks import TorchKeys
@@ -78,11 +79,14 @@ def load_torch_weights(model: keras.Model, source: Source, *, skip_head: bool = 
         variable.assign(value.astype(variable.dtype))
 
 
-def classes_in(state: StateDict, architecture: Architecture) -> int | None:
-    """How many classes a checkpoint's head has, if it has one."""
+def recorded_classes(state: StateDict, name: str) -> tuple[int | None, tuple[str, ...] | None]:
+    """The number of classes in a checkpoint's head, if it has one, and their likely names."""
+    architecture = parse_name(name)
     head = family_module(architecture.family).torch_keys(architecture)["classifier"]
     kernel = state.get(f"{head}.weight")
-    return len(kernel) if kernel is not None and kernel.ndim == 2 else None
+    if kernel is None or kernel.ndim != 2:
+        return None, None
+    return len(kernel), presumed_names(architecture.family.protocol, len(kernel))
 
 
 def _architecture_of(model: keras.Model) -> Architecture:

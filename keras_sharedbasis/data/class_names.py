@@ -1,0 +1,40 @@
+"""The names of ImageNet's and CIFAR-10's classes."""
+
+import collections
+import functools
+import re
+from collections.abc import Sequence
+
+from keras_sharedbasis.data.tfds_setup import import_tfds
+from keras_sharedbasis.models.registry import CIFAR10, Protocol
+
+_CIFAR10 = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")
+
+
+@functools.cache
+def imagenet_names() -> dict[str, str]:
+    """A short, distinct name for each synset, in order, from the lists that TFDS ships."""
+    tfds = import_tfds()
+    from tensorflow_datasets.datasets.siscore.labels import IMAGENET_LABELS_LIST as descriptions
+
+    synsets = tfds.core.tfds_path("datasets/imagenet2012/labels.txt").read_text().split()
+    short = [description.split(",")[0] for description in descriptions]
+    uses = collections.Counter(short)
+    return {
+        synset: name if uses[name] == 1 else description
+        for synset, name, description in zip(synsets, short, descriptions, strict=True)
+    }
+
+
+def readable_names(names: Sequence[str]) -> tuple[str, ...]:
+    """The same names, with ImageNet's synsets put into words."""
+    if not all(re.fullmatch(r"n\d{8}", name) for name in names):
+        return tuple(names)
+    return tuple(imagenet_names().get(name, name) for name in names)
+
+
+def presumed_names(protocol: Protocol, classes: int) -> tuple[str, ...] | None:
+    """The likely classes of a PyTorch checkpoint, which does not record them."""
+    if classes == 1000:
+        return tuple(imagenet_names().values())
+    return _CIFAR10 if protocol is CIFAR10 and classes == 10 else None

@@ -1,0 +1,20 @@
+"""Importing TFDS so that it stays off the network."""
+
+import os
+from typing import Any
+
+from keras_sharedbasis.startup import import_frameworks
+
+
+def import_tfds() -> Any:
+    """TFDS, with its look-ups of a cloud bucket and of the cloud metadata address turned off.
+
+    It makes both even for data that is already on disk.
+    """
+    os.environ["NO_GCE_CHECK"] = "true"
+    import_frameworks()
+    import tensorflow_datasets as tfds
+    from tensorflow_datasets.core.utils import gcs_utils
+
+    gcs_utils._is_gcs_disabled = True
+    return tfds

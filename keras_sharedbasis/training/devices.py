@@ -1,0 +1,120 @@
+"""One device, several on a host, or several hosts."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_sharedbasis.errors import UserError, first_line
+from keras_sharedbasis.graph import all_layers
+
+
+class Devices:
+    """A distribution strategy, and the few things that workers must agree on."""
+
+    def __init__(self, replicas: int | None = 1, join_cluster: bool = False) -> None:
+        self.is_chief, self.workers = True, 1
+        cluster = _read_cluster() if join_cluster else None
+        local = _local_devices(replicas, choose_gpus=cluster is not None)
+        if cluster is not None:
+            self.is_chief, self.workers = cluster
+            self.strategy = tf.distribute.MultiWorkerMirroredStrategy()
+        elif len(local) > 1:
+            on_cpu = tf.distribute.ReductionToOneDevice() if "CPU" in local[0] else None
+            self.strategy = tf.distribute.MirroredStrategy(local, on_cpu)
+        else:
+            self.strategy = tf.distribute.get_strategy()
+        self.replicas: int = self.strategy.num_replicas_in_sync
+        self._sum = tf.function(self._sum_over_replicas, autograph=False)
+
+    def _sum_over_replicas(self, values: tf.Tensor) -> tf.Tensor:
+        return self.strategy.reduce("SUM", self.strategy.run(tf.identity, (values,)), None)
+
+    def on_any_worker(self, flags: Any) -> np.ndarray:
+        """Which of the flags are set on at least one worker."""
+        if self.workers == 1:
+            return np.asarray(flags, bool)
+        return self._sum(tf.constant(np.asarray(flags, "float32"))).numpy() > 0
+
+    def broadcaster(self, variables: Sequence[keras.Variable]) -> Any:
+        """A function that gives every replica the first one's values of `variables`."""
+
+        def copy_from_first() -> None:
+            context = tf.distribute.get_replica_context()
+            is_first = tf.cast(tf.equal(context.replica_id_in_sync_group, 0), tf.float32)
+            values = context.all_reduce("SUM", [is_first * v.value for v in variables])
+            for variable, value in zip(variables, values, strict=True):
+                variable.assign(value)
+
+        if self.replicas == 1 or not variables:
+            return lambda: None
+        return tf.function(lambda: self.strategy.run(copy_from_first), autograph=False)
+
+
+def _read_cluster() -> tuple[bool, int] | None:
+    """From TF_CONFIG: whether this worker is the chief, and the number of workers."""
+    try:
+        config = json.loads(os.environ.get("TF_CONFIG") or "{}")
+        if not config:
+            return None
+        cluster, task = config["cluster"], config["task"]
+        if task["type"] not in ("chief", "worker") or task["index"] < 0:
+            raise ValueError("the task must be a chief or a worker")
+        cluster[task["type"]][task["index"]]
+        is_chief = (task["type"], task["index"]) == ("chief" if "chief" in cluster else "worker", 0)
+        workers = len(cluster.get("chief", ())) + len(cluster.get("worker", ()))
+    except (ValueError, LookupError, TypeError) as error:
+        raise UserError(
+            f"TF_CONFIG is not usable ({type(error).__name__}: {first_line(error)}). Expected "
+            '{"cluster": {"worker": ["HOST:PORT", ...]}, "task": {"type": "worker", "index": 0}}.'
+        ) from None
+    return (is_chief, workers) if workers > 1 else None
+
+
+def _local_devices(replicas: int | None, choose_gpus: bool) -> list[str]:
+    if gpus := tf.config.list_physical_devices("GPU"):
+        if replicas is not None and replicas > len(gpus):
+            raise UserError(f"--replicas {replicas} is more than the {len(gpus)} GPU(s) here.")
+        if choose_gpus:
+            tf.config.set_visible_devices(gpus[:replicas], "GPU")
+        return [f"GPU:{index}" for index in range(replicas or len(gpus))]
+    if replicas is None or replicas == 1:
+        return ["CPU:0"]
+    if choose_gpus or replicas > 64:
+        raise UserError(f"--replicas {replicas} needs that many GPUs here. Leave it out.")
+    cpu = tf.config.list_physical_devices("CPU")[0]
+    if len(tf.config.get_logical_device_configuration(cpu) or ()) < replicas:
+        try:
+            logical = [tf.config.LogicalDeviceConfiguration()] * replicas
+            tf.config.set_logical_device_configuration(cpu, logical)
+        except RuntimeError:
+            raise UserError(
+                f"TensorFlow has started, so the CPU cannot be split into {replicas} replicas. "
+                "Train in a new process, or with replicas=1."
+            ) from None
+    return [f"CPU:{index}" for index in range(replicas)]
+
+
+def set_training_mode(model: keras.Model, precision: str, sync_bn: bool) -> None:
+    """Set the arithmetic of every layer but the first and last, which stay in float32."""
+    exact = {id(layer) for layer in (*model.layers[:2], model.layers[-1], model)}
+    for layer in all_layers(model):
+        if id(layer) not in exact:
+            layer.dtype_policy = precision
+        if isinstance(layer, keras.layers.BatchNormalization):
+            layer.synchronized = sync_bn
+
+
+@contextlib.contextmanager
+def portable(model: keras.Model, precision: str, sync_bn: bool) -> Iterator[None]:
+    """Leave the training mode for a moment, so that what is saved runs anywhere."""
+    set_training_mode(model, "float32", False)
+    try:
+        yield
+    finally:
+        set_training_mode(model, precision, sync_bn)

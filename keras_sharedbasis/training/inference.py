@@ -1,0 +1,35 @@
+"""Running a model over a split, each image exactly once."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_sharedbasis.data.batches import Examples, evaluation_batches
+
+Batch = dict[str, tf.Tensor]
+
+
+class Predictor:
+    """Traces `forward` once, and gathers its results from all replicas and workers."""
+
+    def __init__(
+        self, forward: Callable[[Batch], Any], strategy: tf.distribute.Strategy, batch_size: int
+    ) -> None:
+        self._strategy, self._batch_size = strategy, batch_size
+
+        def step(batch: Batch) -> Any:
+            results = strategy.run(lambda part: (part["index"], forward(part)), (batch,))
+            return keras.tree.map_structure(lambda value: strategy.gather(value, 0), results)
+
+        self._step = tf.function(step, autograph=False, reduce_retracing=True)
+
+    def __call__(self, examples: Examples) -> Iterator[tuple[np.ndarray, Any]]:
+        """Batches of `(indices, outputs)`, without the unreadable images."""
+        for batch in evaluation_batches(examples, self._batch_size, self._strategy):
+            indices, outputs = self._step(batch)
+            real = indices.numpy() >= 0
+            kept = [output.numpy()[real] for output in keras.tree.flatten(outputs)]
+            yield indices.numpy()[real], keras.tree.pack_sequence_as(outputs, kept)

@@ -1,0 +1,151 @@
+"""A whole run: from settings to a finished run folder."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import tensorflow as tf
+
+from keras_sharedbasis.console import notify
+from keras_sharedbasis.data.sources import training_splits
+from keras_sharedbasis.deploy.profiling import count_parameters
+from keras_sharedbasis.errors import RunStopped, first_line
+from keras_sharedbasis.files import read_json, write_json
+from keras_sharedbasis.settings import DEFAULT_MODEL, TrainSettings
+from keras_sharedbasis.training.checkpoints import Checkpointer
+from keras_sharedbasis.training.classification import Classification
+from keras_sharedbasis.training.devices import Devices
+from keras_sharedbasis.training.reporting import ProgressBar, TensorBoardLog, plot_curves
+from keras_sharedbasis.training.run_folder import RunFolder
+from keras_sharedbasis.training.task import Task
+from keras_sharedbasis.training.trainer import Observer, Trainer
+
+_DEMO_NOTICE = (
+    "=" * 79,
+    "DEMO: no --data was given, so this trains on scikit-learn's handwritten digits.",
+    "It is not the paper's experiment. For a real run, add --data.",
+    "=" * 79,
+)
+
+
+def train(settings: TrainSettings) -> dict[str, Any]:
+    """Train as `sharedbasis train` does, or resume. Returns what `metrics.json` holds."""
+    if not settings.starts_from_saved_model:
+        settings = settings.with_defaults(model=DEFAULT_MODEL)
+    settings = settings.with_defaults(output=_default_output(settings))
+    assert settings.output
+    folder = RunFolder(settings.output)
+    folder.check_usable()
+    devices = Devices(settings.replicas, join_cluster=True)
+    task = open_task(settings, devices)
+    config = {
+        **task.settings.as_json(),
+        "classes": list(task.classes),
+        "data_fingerprint": task.fingerprint,
+    }
+    with folder.locked() if devices.is_chief else contextlib.nullcontext():
+        folder.check_same(config)
+        if folder.metrics.exists():
+            notify(f'"{folder.path}" is already finished. For a new run, choose another --output.')
+            return read_json(folder.metrics)
+        trainer = Trainer(task, devices)
+        with _resumable_faults(folder):
+            if devices.is_chief:
+                folder.start(config)
+            return _train_in(folder, trainer)
+
+
+def open_task(settings: TrainSettings, devices: Devices) -> Task:
+    task = Classification(settings, training_splits(settings), devices.replicas)
+    for examples in task.splits.values():
+        examples.first_readable()  # refuses a split with nothing to read
+    if settings.data is None:
+        for line in _DEMO_NOTICE:
+            notify(line)
+    return task
+
+
+def _default_output(settings: TrainSettings) -> Path:
+    model = settings.model or Path(settings.weights or "").stem
+    data = Path(settings.data).resolve().stem if settings.data else "demo"
+    return Path("runs", re.sub(r"[^\w.-]", "_", f"{model}-{data}"))
+
+
+@contextlib.contextmanager
+def _resumable_faults(folder: RunFolder) -> Iterator[None]:
+    """Turn faults of the machine into advice."""
+    kept = "The last good checkpoint is kept"
+    try:
+        yield
+    except OSError as error:
+        raise RunStopped(
+            f'Cannot write to "{folder.path}": {error.strerror or first_line(error)}. {kept}: '
+            "free some disk space and run the same command to resume."
+        ) from None
+    except tf.errors.OpError as error:
+        message = " ".join(error.message.split())
+        if "No space left" in message or "quota" in message or "File too large" in message:
+            advice = "The disk is full. Free some space and run the same command to resume"
+        elif isinstance(error, tf.errors.ResourceExhaustedError):
+            advice = "Out of memory. Start a new run with more --accumulation-steps"
+        elif re.search(r"[Cc]ollective|/job:(worker|chief).*(down|unhealthy|failed)", message):
+            advice = "Lost contact with another worker. Run the same command on each to resume"
+        else:
+            raise
+        raise RunStopped(f"{advice}. {kept}.") from None
+
+
+def _train_in(folder: RunFolder, trainer: Trainer) -> dict[str, Any]:
+    checkpointer = Checkpointer(trainer, folder)
+    checkpointer.restore()
+    splits, settings = trainer.task.splits, trainer.settings
+    notify(
+        f"Training {trainer.model.name} ({count_parameters(trainer.model):,} parameters) on "
+        f"{len(splits['train']):,} images of {len(trainer.task.classes)} classes, validating on "
+        f"{len(splits['val']):,}: {settings.epochs} epochs at batch {settings.batch_size} on "
+        f'{trainer.devices.replicas} device(s), into "{folder.path}".'
+    )
+    if trainer.progress.step:
+        notify(f"Resuming at step {trainer.progress.step} of {trainer.total_steps}.")
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(checkpointer.catching_signals())
+        observers: list[Observer] = []
+        if trainer.devices.is_chief:
+            progress, board = ProgressBar(trainer), TensorBoardLog(trainer, folder.tensorboard)
+            stack.callback(progress.bar.close)
+            stack.callback(board.writer.close)
+            observers += [progress, board]
+        trainer.run([*observers, checkpointer])
+
+    metrics = _final_metrics(trainer)
+    if trainer.devices.is_chief:
+        checkpointer.save_model()
+        plot_curves(trainer.progress.history, trainer.task.score_name, folder.curves)
+        write_json(folder.metrics, metrics)
+        folder.checkpoint.unlink(missing_ok=True)
+    return metrics
+
+
+def _final_metrics(trainer: Trainer) -> dict[str, Any]:
+    progress, splits = trainer.progress, trainer.task.splits
+    best = progress.history[progress.best_epoch - 1]
+    scores = {name: value for name, value in best.items() if name.startswith("val_")}
+    if "test" in splits:
+        scores |= trainer.evaluate("test")
+    skipped = {
+        name: len(split) - scores[f"{name}_images"] if name != "train" else len(split.skipped)
+        for name, split in splits.items()
+    }
+    return {
+        "model": trainer.model.name,
+        "parameters": count_parameters(trainer.model),
+        "epochs": len(progress.history),
+        "best_epoch": progress.best_epoch,
+        **scores,
+        "skipped_images": sum(skipped.values()),
+        "skipped_files": [s.name(i) for s in splits.values() for i in s.skipped_indices()],
+        "history": progress.history,
+    }
