@@ -27,4 +27,4 @@ def progress_bar(**kwargs: Any) -> tqdm:
     """A bar on a terminal. In a log it is a line a minute."""
     if sys.stderr.isatty():
         return tqdm(leave=False, **kwargs)
-    return tqdm(file=_LogLines(), mininterval=60, maxinterval=60, delay=60, leave=False, **kwargs)
+    return tqdm(file=_LogLines(), mininterval=60, miniters=1, delay=60, leave=False, **kwargs)

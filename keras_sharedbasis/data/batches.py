@@ -118,7 +118,9 @@ def evaluation_batches(
 
 def _stack(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
     """Stack arrays, padding the smaller ones with zeros at their ends."""
-    batch: np.ndarray = np.zeros((len(arrays), *map(max, zip(*(a.shape for a in arrays), strict=True))), dtype)
+    batch: np.ndarray = np.zeros(
+        (len(arrays), *map(max, zip(*(a.shape for a in arrays), strict=True))), dtype
+    )
     for row, array in enumerate(arrays):
         batch[(row, *map(slice, array.shape))] = array
     return batch
@@ -136,7 +138,9 @@ def _pipeline(
 
     def load_arrays(part: np.ndarray) -> list[np.ndarray]:
         rows = load(int(part))
-        return [_stack([row[key] for row in rows], s.dtype.as_numpy_dtype) for key, s in spec.items()]
+        return [
+            _stack([row[key] for row in rows], s.dtype.as_numpy_dtype) for key, s in spec.items()
+        ]
 
     @tf.autograph.experimental.do_not_convert
     def load_tensors(part: tf.Tensor) -> dict[str, tf.Tensor]:

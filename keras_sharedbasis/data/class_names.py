@@ -8,7 +8,18 @@ from collections.abc import Sequence
 from keras_sharedbasis.data.tfds_setup import import_tfds
 from keras_sharedbasis.models.registry import CIFAR10, Protocol
 
-_CIFAR10 = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")
+_CIFAR10 = (
+    "airplane",
+    "automobile",
+    "bird",
+    "cat",
+    "deer",
+    "dog",
+    "frog",
+    "horse",
+    "ship",
+    "truck",
+)
 
 
 @functools.cache
@@ -38,3 +49,8 @@ def presumed_names(protocol: Protocol, classes: int) -> tuple[str, ...] | None:
     if classes == 1000:
         return tuple(imagenet_names().values())
     return _CIFAR10 if protocol is CIFAR10 and classes == 10 else None
+
+
+def are_presumed(names: tuple[str, ...]) -> bool:
+    """Whether these are names that `presumed_names` gives, and so may be only a guess."""
+    return names == presumed_names(CIFAR10, len(names))

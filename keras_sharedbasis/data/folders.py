@@ -102,3 +102,26 @@ def _read_classes(root: Path) -> ImageSet:
         lambda item: decode_image(paths[item]),
         paths.__getitem__,
     )
+
+
+def expand_paths(paths: list[str]) -> list[str]:
+    """The files named, with each folder replaced by the images in it."""
+    if not paths:
+        raise UserError("No images were given. Name image files, or folders of them.")
+    files: list[str] = []
+    for path in paths:
+        if not Path(path).exists():
+            raise UserError(f'"{path}" does not exist. Check the path.')
+        found = list(list_images(path)) if Path(path).is_dir() else [path]
+        if not found:
+            raise UserError(f'Found no images in "{path}". Check the path.')
+        files += found
+    return files
+
+
+def open_files(files: list[str], source: str) -> ImageSet:
+    """Images that have no labels, as one class."""
+    labels = np.zeros(len(files), "int32")
+    return ImageSet(
+        source, ("",), labels, lambda item: decode_image(files[item]), files.__getitem__
+    )

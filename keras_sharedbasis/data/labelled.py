@@ -1,11 +1,14 @@
 """Images and class labels, as examples."""
 
+import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_sharedbasis.data import transforms
 from keras_sharedbasis.data.batches import Example, Examples
 from keras_sharedbasis.data.image_set import ImageSet
+from keras_sharedbasis.errors import UserError
+from keras_sharedbasis.layers.classifier import find_classifier
 from keras_sharedbasis.settings import Augmentation
 
 
@@ -19,7 +22,10 @@ class LabelledExamples(Examples):
         crop_fraction: float,
         augmentation: Augmentation = "none",
     ) -> None:
-        spec = {"images": tf.TensorSpec((*size, 3), tf.uint8), "labels": tf.TensorSpec((), tf.int32)}
+        spec = {
+            "images": tf.TensorSpec((*size, 3), tf.uint8),
+            "labels": tf.TensorSpec((), tf.int32),
+        }
         super().__init__(images.source, spec)
         self.images = images
         self._size, self._crop_fraction, self._augmentation = size, crop_fraction, augmentation
@@ -37,3 +43,14 @@ class LabelledExamples(Examples):
         else:
             pixels = transforms.augment(image, self._size, self._augmentation, rng)
         return {"images": pixels, "labels": np.array(self.images.labels[index])}
+
+    @classmethod
+    def for_model(cls, images: ImageSet, model: keras.Model) -> "LabelledExamples":
+        """Images prepared as the model was validated."""
+        shape = model.input_shape
+        if len(model.inputs) != 1 or len(shape) != 4 or shape[3] != 3:
+            raise UserError(f'Model "{model.name}" takes {shape}. Give one that takes RGB images.')
+        if None in shape[1:]:
+            raise UserError(f'Model "{model.name}" takes any size. Choose one with --image-size.')
+        head = find_classifier(model)
+        return cls(images, shape[1:3], head.crop_fraction if head else 1.0)

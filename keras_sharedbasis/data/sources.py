@@ -1,16 +1,21 @@
 """From what the user typed after `--data` to splits that are ready to use."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
+from keras_sharedbasis.console import notify
 from keras_sharedbasis.data.arrays import open_digits, open_npz
 from keras_sharedbasis.data.folders import open_folder
 from keras_sharedbasis.data.image_set import Splits
 from keras_sharedbasis.data.tfds_source import open_tfds
 from keras_sharedbasis.errors import UserError
 from keras_sharedbasis.settings import TrainSettings
+
+Split = TypeVar("Split")
 
 MAX_VALIDATION_IMAGES = 5000
 # name[/config][:version]. A namespace is left out: TFDS would fetch and run code for it.
@@ -56,3 +61,13 @@ def training_splits(settings: TrainSettings) -> Splits:
     if settings.max_images is not None and settings.max_images < len(train):
         _, train = train.split(len(train) - settings.max_images, settings.seed)
     return {**splits, "train": train}
+
+
+def pick_split(splits: Mapping[str, Split], name: str | None, data: str) -> Split:
+    """The split of that name, or else the one that is furthest from training."""
+    name = name or next(name for name in ("test", "val", "train") if name in splits)
+    if name not in splits:
+        raise UserError(f'"{data}" has no {name} split. Choose from: {", ".join(splits)}.')
+    if len(splits) > 1:
+        notify(f"Using the {name} split.")
+    return splits[name]

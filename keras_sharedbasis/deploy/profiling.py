@@ -1,17 +1,30 @@
 """Counting a model's parameters and multiply-accumulates."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import keras
 from keras import layers
+from keras.src.backend.common import global_state
 
 from keras_sharedbasis.errors import UserError
 from keras_sharedbasis.graph import Graph, Step
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
+from keras_sharedbasis.layers.fused_conv import FusedConv
+from keras_sharedbasis.models.builder import create_model
 
-_CONVOLUTIONS = (layers.Conv2D, layers.DepthwiseConv2D, layers.SeparableConv2D, layers.Conv1D)
+_COUNTED = (
+    CoefficientConv,
+    FusedConv,
+    layers.Dense,
+    layers.Conv1D,
+    layers.Conv2D,
+    layers.Conv2DTranspose,
+    layers.DepthwiseConv2D,
+    layers.SeparableConv2D,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,9 +72,20 @@ def profile(model: keras.Model, input_shape: tuple[int, int, int] | None = None)
     return Profile(count_parameters(model), macs)
 
 
+@functools.cache
+def profile_named(name: str, classes: int | None = None, image_size: int | None = None) -> Profile:
+    """The profile of a network, without the time and memory that its weights would take."""
+    shape = (image_size, image_size, 3) if image_size else None
+    with keras.StatelessScope(initialize_variables=False):
+        counts = profile(create_model(name, classes, shape))
+    # Keras would otherwise initialise the variables at the end of the next stateless scope.
+    global_state.set_global_attribute("uninitialized_variables", [])
+    return counts
+
+
 def _macs_per_position(step: Step) -> int:
     layer = step.operation
-    if not isinstance(layer, (CoefficientConv, layers.Dense, layers.Conv2DTranspose, *_CONVOLUTIONS)):
+    if not isinstance(layer, _COUNTED):
         return 0
     macs = sum(math.prod(variable.shape) for variable in layer.weights if variable.ndim > 1)
     if isinstance(layer, CoefficientConv) and layer.shared_rank:

@@ -60,7 +60,9 @@ class BatchNorm(keras.layers.BatchNormalization):
         training = bool(training and self.trainable)
         fusable = inputs.shape[3] % _VECTOR_CHANNELS == 0 and inputs.dtype != tf.float64
         if not fusable or (training and self._spans_replicas()):
-            scale, shift = (tf.cast(t, inputs.dtype) for t in self.scale_and_shift(inputs, training))
+            scale, shift = (
+                tf.cast(t, inputs.dtype) for t in self.scale_and_shift(inputs, training)
+            )
             return tf.nn.bias_add(inputs * scale, shift)
         stored = () if training else (self.moving_mean, self.moving_variance)
         outputs, mean, variance = tf.compat.v1.nn.fused_batch_norm(

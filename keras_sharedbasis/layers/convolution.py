@@ -66,3 +66,9 @@ class GroupedConv(keras.layers.Conv2D):
     def convolution_op(self, inputs: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
         kernel = tf.convert_to_tensor(kernel)
         return convolve(inputs, kernel, self.strides, self.padding, self.dilation_rate)
+
+
+def is_plain_conv(layer: object, depthwise: bool = False) -> bool:
+    """Whether a layer is a channels-last convolution that does nothing of its own besides."""
+    kinds = [keras.layers.Conv2D, GroupedConv, *[keras.layers.DepthwiseConv2D] * depthwise]
+    return type(layer) in kinds and getattr(layer, "data_format", None) == "channels_last"

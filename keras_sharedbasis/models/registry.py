@@ -167,7 +167,9 @@ def _ranks_by_stage(name: str, family: Family, text: str) -> tuple[int, ...]:
     if len(ranks) == 1:
         return tuple(ranks[0] << (stage * family.ranks_double) for stage in range(stages))
     if len(ranks) != stages:
-        raise UserError(f'"{name}" gives {len(ranks)} ranks. Give one, or one for each of {stages}.')
+        raise UserError(
+            f'"{name}" gives {len(ranks)} ranks. Give one, or one for each of {stages}.'
+        )
     return ranks
 
 

@@ -28,7 +28,9 @@ def build(x: KerasTensor, plan: Blueprint) -> KerasTensor:
     return x
 
 
-def _basic_stage(x: KerasTensor, plan: Blueprint, stage: int, depth: int, width: int) -> KerasTensor:
+def _basic_stage(
+    x: KerasTensor, plan: Blueprint, stage: int, depth: int, width: int
+) -> KerasTensor:
     architecture = plan.architecture
     three_stage = architecture.family.protocol is CIFAR10
     double = architecture.option == "double"

@@ -39,7 +39,9 @@ class Checkpointer(Observer):
             self._signal = number
             signal.signal(number, previous[number])
 
-        previous: dict[int, Any] = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM)}
+        previous: dict[int, Any] = {
+            n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM)
+        }
         try:
             yield
         finally:

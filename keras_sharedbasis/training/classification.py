@@ -124,7 +124,9 @@ class Classification(Task):
     def schedule(self, steps: int) -> keras.optimizers.schedules.LearningRateSchedule:
         settings = self.settings
         assert settings.schedule and settings.learning_rate is not None
-        return named_schedule(settings.schedule, settings.learning_rate, steps, protocol_of(settings))
+        return named_schedule(
+            settings.schedule, settings.learning_rate, steps, protocol_of(settings)
+        )
 
     def loss(self, model: keras.Model, batch: Batch) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
         logits = model(tf.cast(batch["images"], tf.float32), training=True)

@@ -6,7 +6,7 @@ import tensorflow as tf
 from matplotlib.figure import Figure
 
 from keras_sharedbasis.console import notify, progress_bar
-from keras_sharedbasis.files import atomic_path
+from keras_sharedbasis.plotting import save_figure
 from keras_sharedbasis.training.trainer import Logs, Observer, Trainer
 
 _STEPS_BETWEEN_SCALARS = 100
@@ -15,7 +15,9 @@ _STEPS_BETWEEN_SCALARS = 100
 class ProgressBar(Observer):
     def __init__(self, trainer: Trainer) -> None:
         self._epochs, self._score = trainer.settings.epochs, f"val_{trainer.task.score_name}"
-        self.bar = progress_bar(total=trainer.total_steps, initial=trainer.progress.step, unit="step")
+        self.bar = progress_bar(
+            total=trainer.total_steps, initial=trainer.progress.step, unit="step"
+        )
 
     def after_step(self, logs: Logs) -> None:
         self.bar.set_postfix(loss=f"{logs['loss']:.3f}", refresh=False)
@@ -67,5 +69,4 @@ def plot_curves(history: list[Logs], score_name: str, path: Path) -> None:
         axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         if len(names) > 1:
             axes.legend()
-    with atomic_path(path) as draft:
-        figure.savefig(draft, dpi=100)
+    save_figure(figure, path)

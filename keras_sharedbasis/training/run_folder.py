@@ -36,7 +36,9 @@ class RunFolder:
         if self.config.exists():
             self.read_config()
         elif self.path.is_dir() and any(p.name[0] != "." for p in self.path.iterdir()):
-            raise UserError(f'"{self.path}" is not empty and is not a run. Choose another --output.')
+            raise UserError(
+                f'"{self.path}" is not empty and is not a run. Choose another --output.'
+            )
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

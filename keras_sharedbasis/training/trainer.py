@@ -59,7 +59,9 @@ class Trainer:
         with devices.strategy.scope():
             self.model = task.build_model()
             set_training_mode(self.model, self.settings.precision, self.settings.sync_bn)
-            self.optimizer = MomentumSGD(self.schedule, weight_decay=self.settings.weight_decay or 0)
+            self.optimizer = MomentumSGD(
+                self.schedule, weight_decay=self.settings.weight_decay or 0
+            )
             if self.settings.precision == "mixed_float16":
                 self.optimizer = keras.optimizers.LossScaleOptimizer(self.optimizer)
             self.optimizer.build(self.model.trainable_weights)

@@ -70,7 +70,9 @@ def load_torch_weights(model: keras.Model, source: Source, *, skip_head: bool = 
         "Not finite": not_finite,
     }
     if any(problems.values()):
-        found = " ".join(f"{kind}: {some_of(names, 3)}." for kind, names in problems.items() if names)
+        found = " ".join(
+            f"{kind}: {some_of(names, 3)}." for kind, names in problems.items() if names
+        )
         raise UserError(
             f'The checkpoint does not fit "{model.name}". {found} '
             "Name the model, ranks and classes that it was trained with."

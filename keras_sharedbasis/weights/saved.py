@@ -7,10 +7,12 @@ import keras
 
 from keras_sharedbasis.errors import UserError, first_line
 from keras_sharedbasis.files import atomic_path
+from keras_sharedbasis.graph import is_graph
 from keras_sharedbasis.models.builder import create_model
 from keras_sharedbasis.training.run_folder import model_file
 from keras_sharedbasis.weights.checkpoint import read_state_dict
 from keras_sharedbasis.weights.loading import load_torch_weights, recorded_classes
+from keras_sharedbasis.weights.transfer import adapt
 
 
 def load_saved_model(source: Path) -> keras.Model:
@@ -40,6 +42,17 @@ def load_checkpoint_model(name: str, weights: Path, image_size: int | None = Non
         raise UserError(f'"{weights}": {error}') from None
     model.get_layer("classifier").class_names = names
     return model
+
+
+def load_any_model(name: str | None, file: Path, image_size: int | None = None) -> keras.Model:
+    """A saved model, or with `name` a checkpoint of that network, built for `image_size`."""
+    if name is not None:
+        return load_checkpoint_model(name, file, image_size)
+    model = load_saved_model(file)
+    if not is_graph(model):
+        raise UserError(f'"{file}" holds a subclassed model. Use it from Python.')
+    resized = image_size and model.input_shape[1:3] != (image_size, image_size)
+    return adapt(model, image_size) if resized else model
 
 
 def save_model(model: keras.Model, path: Path) -> None:

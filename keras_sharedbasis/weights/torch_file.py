@@ -30,6 +30,7 @@ _STORAGE_TYPES = {
 # torch.save does not compress, but a repacked file may. Weights never shrink this much.
 _MAX_EXPANSION = 20
 _MAX_PICKLE_STEPS = 2_000_000
+_MAX_TUPLE_ITEMS = 2000
 
 
 class ForbiddenObject(UserError):
@@ -101,7 +102,7 @@ class _Unpickler(pickle.Unpickler):
             case "torch._utils", "_rebuild_tensor" | "_rebuild_tensor_v2":
                 return lambda *fields: Tensor(*fields[:4])
             case "torch._utils", "_rebuild_parameter":
-                return lambda tensor, *_: tensor
+                return lambda tensor, *_: tensor if isinstance(tensor, Tensor) else None
             case "argparse", "Namespace":
                 return type("Namespace", (_Ignored,), {})
             case (
@@ -121,22 +122,46 @@ class _Unpickler(pickle.Unpickler):
         return self._storages.setdefault(key, _Storage(dtype))
 
 
+def _check_steps(stream: io.BytesIO) -> None:
+    """Dry-run a pickle, tracking only how many items each tuple holds at any depth.
+
+    A few bytes can describe a tuple that takes years to hash, or overflows the stack.
+    """
+    sizes: list[int] = []
+    marks: list[int] = []
+    memo: dict[Any, int] = {}
+    for count, (opcode, argument, _) in enumerate(pickletools.genops(stream)):
+        name, taken = opcode.name, opcode.stack_before
+        # The unpickler allocates its memo up to the largest index that it is given.
+        if count > _MAX_PICKLE_STEPS or ("PUT" in name and int(argument or 0) > count + 1):
+            raise ValueError("its index is damaged or too long")
+        if name in ("DUP", "POP", "EXT1", "EXT2", "EXT4"):
+            raise ValueError(f"PyTorch writes no {name} step")
+        if name == "MARK":
+            marks.append(len(sizes))
+        elif "PUT" in name or name == "MEMOIZE":
+            memo[len(memo) if argument is None else argument] = sizes[-1]
+        elif "GET" in name:
+            sizes.append(memo[argument])
+        else:
+            marked = pickletools.markobject in taken
+            first = (
+                marks.pop() - taken.index(pickletools.markobject)
+                if marked
+                else len(sizes) - len(taken)
+            )
+            size = (
+                1 + sum(sizes[first:]) if "TUPLE" in name or name in ("FROZENSET", "BUILD") else 1
+            )
+            if size > _MAX_TUPLE_ITEMS:
+                raise ValueError("its index is nested too deeply")
+            sizes[first:] = [size] * len(opcode.stack_after)
+
+
 def _next_pickle(stream: io.BytesIO, storages: dict[str, _Storage]) -> Any:
     """Unpickle one object, after checking that doing so takes bounded time and memory."""
-    start, tuples_in_a_row = stream.tell(), 0
-    for count, (opcode, argument, _) in enumerate(pickletools.genops(stream)):
-        # The unpickler allocates its memo up to the largest index that it is given.
-        if count > _MAX_PICKLE_STEPS or ("PUT" in opcode.name and int(argument or 0) > count + 1):
-            raise ValueError("its index is damaged or too long")
-        if opcode.name in ("DUP", "EXT1", "EXT2", "EXT4"):
-            raise ValueError(f"PyTorch writes no {opcode.name} step")
-        # Hashing a deeply nested tuple would overflow the stack, or never end.
-        if opcode.name.startswith("TUPLE"):
-            tuples_in_a_row += 1
-        elif opcode.name in ("REDUCE", "BINPERSID", "SETITEM", "SETITEMS", "APPEND", "APPENDS"):
-            tuples_in_a_row = 0
-        if tuples_in_a_row > 10_000:
-            raise ValueError("its index is nested too deeply")
+    start = stream.tell()
+    _check_steps(stream)
     end = stream.tell()
     stream.seek(start)
     return _Unpickler(stream.read(end - start), storages).load()

@@ -1,0 +1,130 @@
+"""Each command: check what can be checked at once, import the work, and print the result."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from keras_sharedbasis.cli import options
+from keras_sharedbasis.cli.printing import print_figures, print_json, print_table
+from keras_sharedbasis.console import progress_bar
+from keras_sharedbasis.errors import UserError
+from keras_sharedbasis.files import check_output_file
+from keras_sharedbasis.models.registry import PAPER_ERRORS, list_models, parse_name
+from keras_sharedbasis.settings import TrainSettings
+from keras_sharedbasis.startup import import_frameworks
+
+
+def _load_model(name: str | None, file: Path, image_size: int | None) -> Any:
+    import_frameworks()
+    from keras_sharedbasis.weights.saved import load_any_model
+
+    return load_any_model(name, file, image_size)
+
+
+def models(given: options.Models) -> None:
+    architectures = [parse_name(name) for name in given.names or list_models()]
+    import_frameworks()
+    from keras_sharedbasis.deploy.profiling import profile_named
+
+    rows: list[dict[str, Any]] = []
+    for architecture in progress_bar(iterable=architectures, desc="Counting"):
+        counts, baseline = map(profile_named, (architecture.name, architecture.baseline))
+        rows.append(
+            {
+                "model": architecture.name,
+                **dataclasses.asdict(counts),
+                "saving": 1 - counts.parameters / baseline.parameters,
+                "paper_error": PAPER_ERRORS.get(architecture.name),
+            }
+        )
+    if given.json:
+        return print_json(rows)
+    print_table(
+        ("model", "parameters", "MACs", "saving", "paper's top-1 error"),
+        [
+            (
+                row["model"],
+                f"{row['parameters']:,}",
+                f"{row['macs']:,}",
+                f"{row['saving']:.1%}" if row["saving"] else "",
+                f"{row['paper_error']:.2f}%" if row["paper_error"] else "",
+            )
+            for row in rows
+        ],
+    )
+
+
+def train(settings: TrainSettings) -> None:
+    import_frameworks()
+    from keras_sharedbasis.training import run
+
+    print_figures(run.train(settings))
+
+
+def evaluate(given: options.Evaluate) -> None:
+    located = given.locate(given.run)
+    if given.confusion_matrix:
+        check_output_file(given.confusion_matrix, ".png", ".csv")
+    import_frameworks()
+    from keras_sharedbasis.deploy.evaluation import evaluate_classifier
+    from keras_sharedbasis.training.devices import Devices
+
+    strategy = Devices(given.replicas).strategy
+    with strategy.scope():
+        model = _load_model(*located, given.image_size)
+    figures = evaluate_classifier(
+        model,
+        given.data,
+        given.data_dir,
+        given.split,
+        given.batch_size,
+        strategy,
+        given.confusion_matrix,
+    )
+    (print_json if given.json else print_figures)(figures)
+
+
+def predict(given: options.Predict) -> None:
+    from keras_sharedbasis.data.folders import expand_paths
+
+    paths = list(given.paths)
+    starts_with_run = not given.weights or not (given.model or (paths and Path(paths[0]).exists()))
+    located = given.locate(paths.pop(0) if paths and starts_with_run else None)
+    files = expand_paths(paths)
+    model = _load_model(*located, given.image_size)
+    from keras_sharedbasis.deploy.prediction import classify_files
+
+    answers = classify_files(model, files)
+    if given.json:
+        print_json(answers)
+    else:
+        rows = [(a["file"], a["label"], f"{a['probability']:.1%}") for a in answers]
+        print_table(("file", "label", "probability"), rows)
+    if unread := len(files) - len(answers):
+        raise UserError(f"{unread} of {len(files)} images could not be read. They are named above.")
+
+
+def export(given: options.Export) -> None:
+    from keras_sharedbasis.deploy.formats import choose_format
+
+    located = given.locate(given.run)
+    choose_format(given.output, given.int8)
+    if given.int8 and given.data is None:
+        raise UserError("--int8 needs images to calibrate on. Add --data.")
+    model = _load_model(*located, given.image_size)
+    from keras_sharedbasis.data.calibration import sample_images
+    from keras_sharedbasis.deploy import exporting
+
+    images = None
+    if given.data is not None:
+        images = sample_images(given.data, given.data_dir, model, given.calibration_images)
+    report = exporting.export(
+        model,
+        given.output,
+        given.optimize,
+        int8=given.int8,
+        calibration_images=images,
+        verbose=not given.json,
+    )
+    if given.json:
+        print_json(dataclasses.asdict(report))

@@ -1,0 +1,104 @@
+"""The flags of the commands that have no settings class of their own."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Literal
+
+from tyro.conf import Positional, arg
+
+from keras_sharedbasis.errors import UserError, check_integer
+from keras_sharedbasis.models.registry import parse_name
+from keras_sharedbasis.settings import check_image_size, flag, is_saved_model
+from keras_sharedbasis.training.run_folder import model_file
+
+Run = Positional[Annotated[str | None, arg(metavar="RUN")]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Models:
+    """List networks with their parameters and MACs, and the paper's error."""
+
+    names: Positional[Annotated[tuple[str, ...], arg(metavar="NAME...")]] = ()
+    """Default: every preset."""
+    json: bool = False
+    """Print JSON."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    model: str | None = None
+    """In place of RUN: the name of the network that --weights fits."""
+    weights: Path | None = None
+    """In place of RUN: a PyTorch or safetensors checkpoint."""
+    image_size: int | None = None
+    """Default: the size that the model was built for."""
+    json: bool = False
+    """Print JSON."""
+
+    def __post_init__(self) -> None:
+        check_image_size(self.image_size)
+        for name in ("batch_size", "replicas", "calibration_images", "max_parameters"):
+            if getattr(self, name, None) is not None:
+                check_integer(flag(name), getattr(self, name), 1)
+
+    def locate(self, run: str | None) -> tuple[str | None, Path]:
+        """The network's name, unless the file holds a whole model, and the file."""
+        if self.weights is None:
+            if run is None or self.model is not None:
+                raise UserError("Give a run folder or a .keras file, or --model with --weights.")
+            return None, model_file(Path(run).expanduser())
+        weights = self.weights.expanduser()
+        if is_saved_model(weights) and run is None:
+            return None, model_file(weights)
+        name = self.model or run
+        if name is None or (run and (self.model or Path(run).exists())):
+            raise UserError(f'Say which network "{weights}" fits with --model, and give no RUN.')
+        return parse_name(name).name, weights
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Evaluate(ModelOptions):
+    """Measure a model's accuracy."""
+
+    run: Run = None
+    """A run folder or a .keras file."""
+    data: str
+    """A folder of class folders, an .npz file or a TFDS name."""
+    split: Literal["train", "val", "test"] | None = None
+    """Default: test if there is one, else val, else every image."""
+    data_dir: Path | None = None
+    """Where TFDS keeps its data."""
+    batch_size: int = 64
+    """It does not change the result."""
+    replicas: int | None = None
+    """Devices to use. Default: every GPU."""
+    confusion_matrix: Path | None = None
+    """Write the confusion matrix to this .png or .csv file."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Predict(ModelOptions):
+    """Name the class of each image."""
+
+    paths: Positional[Annotated[tuple[str, ...], arg(metavar="[RUN] IMAGE...")]]
+    """RUN (unless --weights is given), then images or folders of them."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Export(ModelOptions):
+    """Write a model for LiteRT, ONNX Runtime or TensorFlow Serving, and check it there."""
+
+    run: Run = None
+    """A run folder or a .keras file."""
+    output: Path
+    """A .tflite or .onnx file, or a folder for a SavedModel."""
+    optimize: Literal["size", "latency"] = "size"
+    """Store each basis once, or run fastest."""
+    int8: bool = False
+    """Quantise weights and activations. Needs --data."""
+    data: str | None = None
+    """Images to calibrate on: a folder, an .npz file or a TFDS name. Labels are not needed."""
+    data_dir: Path | None = None
+    """Where TFDS keeps its data."""
+    calibration_images: int = 200
+    """How many of them to use."""

@@ -1,0 +1,30 @@
+"""Results, which go to stdout."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from keras_sharedbasis.console import printable
+
+
+def print_json(result: Any) -> None:
+    print(json.dumps(result, indent=2))
+
+
+def print_figures(figures: dict[str, Any]) -> None:
+    """One line for each number or name, with accuracies in percent."""
+    for name, value in figures.items():
+        if name.endswith(("top1", "top5")):
+            value = f"{value:.2%}"
+        elif isinstance(value, int | float):
+            value = f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
+        if isinstance(value, str):
+            print(f"{name}: {printable(value)}")
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """The first column to the left, and the figures to the right."""
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for first, *rest in lines:
+        print("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip())

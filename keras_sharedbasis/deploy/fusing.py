@@ -1,0 +1,198 @@
+"""Rewriting a trained model for inference."""
+
+from typing import Any, Literal
+
+import keras
+import numpy as np
+from keras import activations, layers
+
+from keras_sharedbasis.graph import Copier, Graph, Step
+from keras_sharedbasis.layers.basis import SharedBasis
+from keras_sharedbasis.layers.batch_norm import BatchNorm, stored_scale_and_shift
+from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
+from keras_sharedbasis.layers.convolution import is_plain_conv
+from keras_sharedbasis.layers.fused_conv import FusedConv
+from keras_sharedbasis.layers.parts import IdleBasis
+
+Goal = Literal["size", "latency"]
+
+# CPU kernels compute output channels in vectors, so a rank of 17 costs as much as one of 32.
+_VECTOR_CHANNELS = 16
+# Two convolutions must save this share of the arithmetic to pay for the tensor between them.
+_MIN_SAVING = 0.05
+
+
+def fuse(model: keras.Model) -> keras.Model:
+    """A new, inference-only model with the same outputs, which runs faster.
+
+    Every BN is folded into a convolution. Each `CoefficientConv` becomes the cheaper of two small
+    convolutions and their product. Do not train the result or change its weights: fuse again.
+
+    >>> from keras_sharedbasis import create_model
+    >>> model = create_model("cifar_resnet20_s8u1")
+    >>> len(fuse(model).layers) < len(model.layers)
+    True
+    """
+    return lower(model, "latency", as_constants=True)
+
+
+def lower(model: keras.Model, goal: Goal, as_constants: bool = False) -> keras.Model:
+    """The fused model. For `"size"`, no BN is folded into a basis, so that one copy serves all."""
+    graph = Graph(model)
+    fused = graph.rebuild(_Lowering(graph, goal, as_constants), f"{model.name}_fused")
+    fused.trainable = False
+    return fused
+
+
+def _is_channel_norm(step: Step) -> bool:
+    layer, last_axis = step.operation, len(step.outputs[0].shape) - 1
+    return type(layer) in (BatchNorm, layers.BatchNormalization) and layer.axis in (-1, last_axis)
+
+
+def _activation_of(layer: Any) -> Any:
+    """The function of a layer that is nothing but an activation."""
+    if type(layer) is layers.ReLU and not (layer.negative_slope or layer.threshold):
+        return {None: activations.relu, 6: activations.relu6}.get(layer.max_value)
+    return layer.activation if type(layer) is layers.Activation else None
+
+
+def is_cheaper_factorised(kernel_shape: tuple[int, ...], filters: int) -> bool:
+    def vectors(channels: int) -> int:
+        return -(-channels // _VECTOR_CHANNELS)
+
+    patch, rank = np.prod(kernel_shape[:3]), kernel_shape[3]
+    factorised = patch * vectors(rank) + rank * vectors(filters)
+    return bool(factorised < (1 - _MIN_SAVING) * patch * vectors(filters))
+
+
+class _Lowering:
+    """Replays a graph, taking each convolution together with the BN and activation after it."""
+
+    def __init__(self, graph: Graph, goal: Goal, as_constants: bool) -> None:
+        self._graph, self._goal, self._as_constants = graph, goal, as_constants
+        self._copy = Copier(graph)
+        self._absorbed: set[Step] = set()
+        self._basis_convs: dict[Any, FusedConv] = {}
+
+    def __call__(self, step: Step, args: Any, kwargs: dict[str, Any]) -> Any:
+        layer = step.operation
+        x = keras.tree.flatten((args, kwargs))[0]
+        if step in self._absorbed or type(layer) in (layers.Dropout, IdleBasis):
+            return x
+        if type(layer) is CoefficientConv and (not layer.shared_rank or _basis_of(step)):
+            return self._coefficient_conv(step, x)
+        if is_plain_conv(layer, depthwise=True):
+            scale, bias, activation = self._absorb_tail(step)
+            kernel = layer.kernel.numpy()
+            depthwise = isinstance(layer, layers.DepthwiseConv2D)
+            kernel = kernel * scale.reshape(kernel.shape[2:] if depthwise else -1)
+            return self._conv(x, layer.name, kernel, bias, activation, layer, depthwise)
+        if _is_channel_norm(step):
+            scale, shift = stored_scale_and_shift(layer)
+            if len(x.shape) == 4:
+                return self._affine(x, layer.name, scale, shift, self._absorb_activation(step))
+            name = self._copy.unique_name(layer.name)
+            return layers.Rescaling(scale.tolist(), shift.tolist(), name=name, dtype="float32")(x)
+        return self._copy(step, args, kwargs)
+
+    def _absorb_tail(self, step: Step) -> tuple[np.ndarray, np.ndarray, Any]:
+        """The scale, bias and activation that follow a step's convolution."""
+        layer, filters = step.operation, step.outputs[0].shape[-1] or 0
+        scale, bias = np.ones(filters), layer.bias.numpy() if layer.use_bias else np.zeros(filters)
+        if layer.activation is not activations.linear:
+            return scale, bias, layer.activation
+        following = self._graph.only_consumer(step.outputs[0])
+        if following is not None and _is_channel_norm(following):
+            self._absorbed.add(step := following)
+            scale, shift = stored_scale_and_shift(following.operation)
+            bias = bias * scale + shift
+        return scale, bias, self._absorb_activation(step)
+
+    def _absorb_activation(self, step: Step) -> Any:
+        following = self._graph.only_consumer(step.outputs[0])
+        if following is None or (activation := _activation_of(following.operation)) is None:
+            return None
+        self._absorbed.add(following)
+        return activation
+
+    def _coefficient_conv(self, step: Step, x: Any) -> Any:
+        layer = step.operation
+        scale, bias, activation = self._absorb_tail(step)
+        kernels = [] if layer.unique is None else [layer.unique.numpy()]
+        if layer.shared_rank:
+            kernels.append(layer.shared_filters(_basis_of(step).kernel.numpy()))
+        kernel = np.concatenate(kernels, -1)
+        keeps_basis = self._goal == "size" and layer.shared_rank
+        if layer.coefficients is None:
+            if not keeps_basis:
+                return self._conv(x, layer.name, kernel * scale, bias, activation, layer)
+            return self._affine(
+                self._responses(step, x, kernels), layer.name, scale, bias, activation
+            )
+
+        mix = layer.coefficients.numpy()[0, 0] * scale
+        if layer.norm is not None:
+            norm_scale, norm_shift = stored_scale_and_shift(layer.norm)
+            mix, bias = mix * norm_scale[:, None], bias + norm_shift @ mix
+        grouped = kernel.shape[2] != x.shape[-1]
+        if keeps_basis:
+            x = self._responses(step, x, kernels)
+        elif grouped or self._goal == "size" or is_cheaper_factorised(kernel.shape, layer.filters):
+            x = self._conv(x, f"{layer.name}_basis", kernel, np.zeros(len(mix)), None, layer)
+        else:
+            return self._conv(x, layer.name, kernel @ mix, bias, activation, layer)
+        return self._conv(x, layer.name, mix[None, None], bias, activation)
+
+    def _responses(self, step: Step, x: Any, kernels: list[np.ndarray]) -> Any:
+        """Join responses, not kernels: a converter would store each joined kernel whole."""
+        layer, basis = step.operation, _basis_of(step)
+        key = (id(basis), layer.basis_range, layer.strides, layer.padding, layer.dilation_rate)
+        if key not in self._basis_convs:
+            self._basis_convs[key] = self._layer(basis.name, kernels[-1], None, None, layer)
+        shared = self._basis_convs[key](x)
+        if layer.unique is None:
+            return shared
+        unique = self._conv(x, f"{layer.name}_unique", kernels[0], None, None, layer)
+        name = self._copy.unique_name(f"{layer.name}_concat")
+        return layers.Concatenate(name=name, dtype="float32")([unique, shared])
+
+    def _affine(
+        self, x: Any, name: str, scale: np.ndarray, shift: np.ndarray, activation: Any
+    ) -> Any:
+        """A 1×1 depthwise convolution: converters fold a product into the kernel before it."""
+        return self._conv(x, name, scale.reshape(1, 1, -1, 1), shift, activation, depthwise=True)
+
+    def _conv(self, x: Any, *description: Any, **options: Any) -> Any:
+        return self._layer(*description, **options)(x)
+
+    def _layer(
+        self,
+        name: str,
+        kernel: np.ndarray,
+        bias: np.ndarray | None,
+        activation: Any,
+        like: Any = None,
+        depthwise: bool = False,
+    ) -> FusedConv:
+        """A convolution with these weights, and the strides and padding of `like`."""
+        geometry = (like.strides, like.padding, like.dilation_rate) if like else ()
+        layer = FusedConv(
+            kernel.shape,
+            *geometry,
+            depthwise=depthwise,
+            use_bias=bias is not None,
+            activation=activation,
+            as_constants=self._as_constants,
+            dtype="float32",
+            name=self._copy.unique_name(name),
+        )
+        layer.build((None,) * 4)
+        layer.set_weights(
+            [array.astype("float32") for array in (kernel, bias) if array is not None]
+        )
+        return layer
+
+
+def _basis_of(step: Step) -> Any:
+    producer = step.inputs[1].producer
+    return producer.operation if producer and isinstance(producer.operation, SharedBasis) else None

@@ -1,0 +1,78 @@
+"""The convolution of a fused model."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_sharedbasis.layers.base import Shape, serializable
+from keras_sharedbasis.layers.convolution import Pair, convolve, convolved_shape
+
+
+@serializable
+class FusedConv(keras.Layer):
+    """Convolution, bias and activation for inference, which TensorFlow runs as one kernel.
+
+    With `as_constants`, a traced graph holds the weights as constants. oneDNN then packs them
+    once and not at every call, but the graph does not see later changes to the variables.
+    """
+
+    def __init__(
+        self,
+        kernel_shape: tuple[int, ...],
+        strides: Pair = (1, 1),
+        padding: str = "valid",
+        dilation_rate: Pair = (1, 1),
+        depthwise: bool = False,
+        use_bias: bool = True,
+        activation: Any = None,
+        as_constants: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.kernel_shape = tuple(kernel_shape)
+        self.strides, self.dilation_rate = (
+            (strides[0], strides[1]),
+            (dilation_rate[0], dilation_rate[1]),
+        )
+        self.padding, self.depthwise, self.use_bias = padding, depthwise, use_bias
+        self.activation = keras.activations.get(activation)
+        self.as_constants = as_constants
+        self.filters = self.kernel_shape[3] * (self.kernel_shape[2] if depthwise else 1)
+
+    def build(self, input_shape: Shape) -> None:
+        self.kernel = self.add_weight(self.kernel_shape, "zeros", name="kernel")
+        if self.use_bias:
+            self.bias = self.add_weight((self.filters,), "zeros", name="bias")
+
+    def _read(self, variable: keras.Variable) -> tf.Tensor:
+        if not self.as_constants or tf.executing_eagerly():
+            return tf.convert_to_tensor(variable)
+        with tf.init_scope():
+            value = variable.numpy()
+        return tf.constant(value)
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        kernel = self._read(self.kernel)
+        if self.depthwise:
+            strides, padding = (1, *self.strides, 1), self.padding.upper()
+            x = tf.nn.depthwise_conv2d(x, kernel, strides, padding, dilations=self.dilation_rate)
+        else:
+            x = convolve(x, kernel, self.strides, self.padding, self.dilation_rate)
+        if self.use_bias:
+            x = tf.nn.bias_add(x, self._read(self.bias))
+        return self.activation(x)
+
+    def compute_output_shape(self, shape: Shape) -> Shape:
+        window = self.kernel_shape[0], self.kernel_shape[1]
+        return convolved_shape(
+            shape, window, self.filters, self.strides, self.padding, self.dilation_rate
+        )
+
+    def get_config(self) -> dict[str, Any]:
+        names = ("kernel_shape", "strides", "padding", "dilation_rate", "depthwise", "use_bias")
+        return {
+            **super().get_config(),
+            **{name: getattr(self, name) for name in (*names, "as_constants")},
+            "activation": keras.activations.serialize(self.activation),
+        }

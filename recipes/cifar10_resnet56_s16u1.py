@@ -1,0 +1,22 @@
+"""ResNet56-S16U1‡ on CIFAR-10.
+
+300 epochs of SGD with momentum 0.9, at batch 256 with weight decay 5e-4. The rate starts at 0.1
+and falls tenfold after 50% and 75% of them. Shifts of up to 4 pixels, and flips.
+
+The rows of the paper's table:
+
+    --data cifar10                                                # ResNet56-S16U1‡
+    --data cifar10 --model cifar_resnet56                         # the baseline
+    --data cifar10 --model cifar_resnet56_s16u1                   # ResNet56-S16U1
+    --data cifar10 --model cifar_resnet56_s16u1 --ortho-weight 0  # ResNet56-S16U1*
+
+With your own `--data`, the head fits your classes and the schedule is scaled to `--epochs`.
+With none, this is a short demo on handwritten digits.
+"""
+
+import keras_sharedbasis as sb
+
+SETTINGS = sb.TrainSettings(model="cifar_resnet56_s16u1_double", ortho_weight=10.0)
+
+if __name__ == "__main__":
+    sb.run_recipe(SETTINGS, __doc__)

@@ -1,0 +1,66 @@
+import os
+
+os.environ["NO_GCE_CHECK"] = "true"
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import HealthCheck, settings
+
+from keras_sharedbasis.cli import main
+from support import Result, striped_images, tiny_net
+
+# Two logical CPUs stand in for two GPUs. They must be asked for before TensorFlow starts.
+tf.config.set_logical_device_configuration(
+    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+)
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def clean_slate(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
+    keras.utils.set_random_seed(0)
+    yield
+    keras.config.set_dtype_policy("float32")
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command in this process."""
+
+    def run(*args):
+        capsys.readouterr()
+        status = 0
+        try:
+            main([str(arg) for arg in args])
+        except SystemExit as stop:
+            status = stop.code
+        return Result(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def stripes(tmp_path):
+    """An .npz of 96 small images in three classes that are easy to learn."""
+    images, labels = striped_images(96)
+    np.savez(tmp_path / "stripes.npz", images=images, labels=labels, classes=["r", "g", "b"])
+    return tmp_path / "stripes.npz"
+
+
+@pytest.fixture
+def tiny_file(tmp_path):
+    tiny_net().save(tmp_path / "tiny.keras")
+    return tmp_path / "tiny.keras"

@@ -1,0 +1,53 @@
+import json
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+from keras_sharedbasis.cli import app
+from keras_sharedbasis.models.registry import PAPER_ERRORS
+from support import ROOT, finish, start
+
+RECIPES = sorted(p for p in (ROOT / "recipes").glob("*.py") if "TrainSettings(" in p.read_text())
+QUICK = "cifar10_resnet32_s16u1"
+
+
+def run_recipe(path, monkeypatch, *flags):
+    monkeypatch.setattr(sys, "argv", [str(path), *map(str, flags)])
+    runpy.run_path(str(path), run_name="__main__")
+
+
+def test_the_listed_flags_cover_every_row_of_the_papers_tables(monkeypatch):
+    runs = []
+    monkeypatch.setattr(app, "_run", runs.append)
+    for path in RECIPES:
+        for flags in re.findall(r"^    (--data .*?) +#", path.read_text(), re.MULTILINE):
+            run_recipe(path, monkeypatch, *flags.split())
+    assert {run.model for run in runs} == {name for name, error in PAPER_ERRORS.items() if error}
+    unpenalised = {run.model for run in runs if run.ortho_weight == 0}
+    assert unpenalised == {"resnet50_shared", "cifar_resnet34_s32u1", "cifar_resnet56_s16u1"}
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[] if path.stem == QUICK else [pytest.mark.slow])
+        for path in RECIPES
+    ],
+)
+def test_the_recipe_runs_end_to_end(path, monkeypatch, stripes):
+    small = ("--epochs", 1, "--image-size", 32, "--batch-size", 4, "--max-images", 8)
+    run_recipe(path, monkeypatch, "--data", stripes, *small, "--output", "run")
+    metrics = json.loads(Path("run/metrics.json").read_text())
+    assert f'model="{metrics["model"]}"' in path.read_text()
+    assert metrics["epochs"] == 1 and metrics["history"][0]["penalty"] > 0
+
+
+@pytest.mark.slow
+def test_the_demo_reads_held_out_digits():
+    recipe = ROOT / "recipes" / "imagenet_resnet50_shared.py"
+    result = finish(start(sys.executable, recipe, "--output", "run"), timeout=1200)
+    assert result.status == 0 and "DEMO" in result.err, result.err
+    assert json.loads(Path("run/metrics.json").read_text())["test_top1"] >= 0.95
