@@ -161,12 +161,15 @@ class Copier:
         is_layer = isinstance(original, keras.Layer)
         if is_layer and "dtype" in config:
             config["dtype"] = "float32"
+        if "trainable" in config:  # a layer that is built frozen cannot be thawed
+            config["trainable"] = True
         # The layer is the caller's own, already in memory: its Lambda functions may be copied.
         with keras.src.saving.serialization_lib.SafeModeScope(False):
             copy = self._copies[id(original)] = type(original).from_config(config)
         outputs = copy(*args, **kwargs)
         if is_layer:
             copy.set_weights(original.get_weights())
+            copy.trainable = original.trainable
             if hasattr(copy, "finalize_state"):  # Normalization caches its statistics
                 copy.finalize_state()
         return outputs

@@ -1,9 +1,10 @@
 """A training run's settings: the source of the flags, the recipes and `config.json`."""
 
 import dataclasses
+import json
 import math
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from keras_sharedbasis.errors import UserError, check_integer
 from keras_sharedbasis.models.registry import CIFAR10, IMAGENET, Protocol, parse_name
@@ -11,7 +12,7 @@ from keras_sharedbasis.models.registry import CIFAR10, IMAGENET, Protocol, parse
 DEFAULT_MODEL = "resnet50_shared"
 MIN_IMAGE_SIZE = 8  # DenseNet halves its input three times, without padding
 MAX_IMAGE_SIZE = 4096
-Augmentation = Literal["imagenet", "cifar", "shift", "none"]
+Augmentation = Literal["imagenet", "cifar", "light", "shift", "none"]
 
 _PAPER_BATCH = 256
 _PAPER_SCALE = 40_000  # training images; the paper's smallest set has about this many
@@ -33,7 +34,7 @@ class TrainSettings:
     epochs: int | None = None
     """The schedule is scaled to fit. Default: the paper's, or 10 from --weights."""
     batch_size: int | None = None
-    """Images per update, over all devices. Default: the paper's 256, or less for a small set."""
+    """Images per update, over all devices. Default: the paper's 256; less for small or short runs."""
     image_size: int | None = None
     """Default: 224, or 32 for the CIFAR models."""
     seed: int = 0
@@ -47,7 +48,7 @@ class TrainSettings:
     ortho_weight: float = 10.0
     """The strength of the orthogonality penalty, for a new model. 0 turns it off."""
     augmentation: Augmentation | None = None
-    """Random resized crop and flip; shift and flip; shift alone; or none. Default: the paper's."""
+    """Default: the paper's (imagenet or cifar); light for CIFAR models on the short schedule."""
     validation_fraction: float = 0.1
     """Held out of the training images (5,000 at most) when there is no validation split."""
     max_images: int | None = None
@@ -94,10 +95,9 @@ class TrainSettings:
         return self.weights is not None and is_saved_model(self.weights)
 
     def as_json(self) -> dict[str, Any]:
-        fields = dataclasses.asdict(self).items()
-        return {name: str(value) if isinstance(value, Path) else value for name, value in fields}
+        return json.loads(json.dumps(dataclasses.asdict(self), default=str))
 
-    def with_defaults(self, **defaults: Any) -> "TrainSettings":
+    def with_defaults(self, **defaults: Any) -> Self:
         """These settings, with `defaults` where none was given."""
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **unset)
@@ -133,6 +133,8 @@ def resolve(settings: TrainSettings, training_images: int, replicas: int) -> Tra
         settings = settings.with_defaults(**_DEMO)
     if settings.weights is not None:
         settings = settings.with_defaults(epochs=10, schedule="short")
+    if settings.schedule == "short" and protocol.augmentation == "cifar":
+        settings = settings.with_defaults(augmentation="light")
     settings = settings.with_defaults(
         epochs=protocol.epochs,
         image_size=protocol.image_size,
@@ -140,8 +142,8 @@ def resolve(settings: TrainSettings, training_images: int, replicas: int) -> Tra
         weight_decay=protocol.weight_decay,
         schedule="paper",
     )
-    if training_images >= _PAPER_SCALE:
-        batch = _PAPER_BATCH if settings.schedule == "paper" else _PAPER_BATCH // 2
+    if training_images >= _PAPER_SCALE and settings.schedule == "paper":
+        batch = _PAPER_BATCH
     else:
         batch = min(training_images, 32 if (settings.image_size or 0) > 64 else 64)
     settings = with_batch_size(settings, batch, replicas)

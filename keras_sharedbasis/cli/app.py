@@ -11,6 +11,7 @@ import tyro
 from keras_sharedbasis.cli import commands, options
 from keras_sharedbasis.console import notify
 from keras_sharedbasis.errors import RunStopped, UserError
+from keras_sharedbasis.search.settings import SearchSettings
 from keras_sharedbasis.settings import TrainSettings
 
 _COMMANDS: dict[str, tuple[type, Callable[[Any], None]]] = {
@@ -18,7 +19,10 @@ _COMMANDS: dict[str, tuple[type, Callable[[Any], None]]] = {
     "train": (TrainSettings, commands.train),
     "evaluate": (options.Evaluate, commands.evaluate),
     "predict": (options.Predict, commands.predict),
+    "search": (SearchSettings, commands.search),
+    "share": (options.Share, commands.share),
     "export": (options.Export, commands.export),
+    "analyze": (options.Analyze, commands.analyze),
 }
 _STYLE = (tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone)
 
@@ -51,7 +55,9 @@ def _unchecked(kind: type) -> type:
 
 
 def _run(parsed: Any) -> None:
-    kind, command = next(entry for entry in _COMMANDS.values() if isinstance(parsed, entry[0]))
+    kind, command = next(
+        entry for entry in _COMMANDS.values() if entry[0] in type(parsed).__bases__
+    )
     command(kind(**vars(parsed)))
 
 

@@ -10,6 +10,7 @@ from keras_sharedbasis.console import progress_bar
 from keras_sharedbasis.errors import UserError
 from keras_sharedbasis.files import check_output_file
 from keras_sharedbasis.models.registry import PAPER_ERRORS, list_models, parse_name
+from keras_sharedbasis.search.settings import SearchSettings
 from keras_sharedbasis.settings import TrainSettings
 from keras_sharedbasis.startup import import_frameworks
 
@@ -128,3 +129,69 @@ def export(given: options.Export) -> None:
     )
     if given.json:
         print_json(dataclasses.asdict(report))
+
+
+def share(given: options.Share) -> None:
+    name, file = given.locate(given.run)
+    check_output_file(given.output, ".keras")
+    if given.output.resolve() == file.resolve():
+        raise UserError(f'--output would replace the original, "{file}". Choose another name.')
+    model = _load_model(name, file, given.image_size)
+    from keras_sharedbasis.data.calibration import sample_images
+    from keras_sharedbasis.sharing.conversion import Conversion
+    from keras_sharedbasis.weights.saved import save_model
+
+    images = sample_images(given.data, given.data_dir, model, given.calibration_images)
+    shared, report = Conversion(model, images).within(given.max_parameters, given.distill_epochs)
+    save_model(shared, given.output)
+    if given.json:
+        print_json(dataclasses.asdict(report))
+    else:
+        print(report)
+
+
+def search(settings: SearchSettings) -> None:
+    import_frameworks()
+    from keras_sharedbasis.search import run
+
+    print_figures(run.search(settings))
+
+
+def analyze(given: options.Analyze) -> None:
+    check_output_file(given.output, ".png")
+    figure, rows = _similarity(given) if given.data is None else _gradient_panels(given)
+    from keras_sharedbasis.plotting import save_figure
+
+    save_figure(figure, given.output)
+    if given.json:
+        return print_json(rows)
+    cells = [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values()] for row in rows]
+    print_table(list(rows[0]), cells)
+
+
+def _similarity(given: options.Analyze) -> tuple[Any, list[dict[str, Any]]]:
+    model = _load_model(*given.locate(given.run), given.image_size)
+    from keras_sharedbasis.analysis import similarity
+
+    return similarity.plot_similarities(model), [
+        {"basis": name, "of": kind, "mean_similarity": similarity.mean_off_diagonal(matrix)}
+        for name, matrices in similarity.cosine_similarities(model).items()
+        for kind, matrix in matrices.items()
+    ]
+
+
+def _gradient_panels(given: options.Analyze) -> tuple[Any, list[dict[str, Any]]]:
+    if given.model is None or given.run or given.weights:
+        raise UserError("With --data, four new networks are trained. Give --model and no weights.")
+    size = given.image_size or parse_name(given.model).family.protocol.image_size
+    settings = TrainSettings(
+        data=given.data, data_dir=given.data_dir, max_images=given.max_images, seed=given.seed
+    )
+    import_frameworks()
+    from keras_sharedbasis.analysis.ablation import check_has_basis_norm, gradient_panels
+    from keras_sharedbasis.data.labelled import LabelledExamples
+    from keras_sharedbasis.data.sources import training_splits
+
+    check_has_basis_norm(given.model)
+    arrays = LabelledExamples(training_splits(settings)["train"], (size, size), 1.0).as_arrays()
+    return gradient_panels(given.model, *arrays, given.epochs, seed=given.seed)

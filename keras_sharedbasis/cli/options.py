@@ -37,7 +37,7 @@ class ModelOptions:
 
     def __post_init__(self) -> None:
         check_image_size(self.image_size)
-        for name in ("batch_size", "replicas", "calibration_images", "max_parameters"):
+        for name in ("batch_size", "replicas", "calibration_images", "epochs", "max_images"):
             if getattr(self, name, None) is not None:
                 check_integer(flag(name), getattr(self, name), 1)
 
@@ -102,3 +102,43 @@ class Export(ModelOptions):
     """Where TFDS keeps its data."""
     calibration_images: int = 200
     """How many of them to use."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Share(ModelOptions):
+    """Turn a trained network into a shared-basis one, without training it again."""
+
+    run: Run = None
+    """A run folder or a .keras file."""
+    data: str
+    """Images to calibrate on: a folder, an .npz file or a TFDS name. Labels are not needed."""
+    max_parameters: int
+    """The most parameters that the result may have."""
+    output: Path
+    """The .keras file to write."""
+    data_dir: Path | None = None
+    """Where TFDS keeps its data."""
+    calibration_images: int = 500
+    """How many images to use. A tenth is held out, to measure the agreement."""
+    distill_epochs: int = 0
+    """Passes over the images that train the result towards the original."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Analyze(ModelOptions):
+    """Plot a trained model's filter similarity or, with --data, the four gradient panels."""
+
+    run: Run = None
+    """A run folder or a .keras file."""
+    output: Path
+    """The .png file to write."""
+    data: str | None = None
+    """Train --model on these images four times: basis BN on and off, penalty on and off."""
+    data_dir: Path | None = None
+    """Where TFDS keeps its data."""
+    max_images: int = 5000
+    """How many of the images to use. They are held in memory."""
+    epochs: int = 2
+    """The length of each of the four trainings."""
+    seed: int = 0
+    """For the subset, the initial weights and the order."""

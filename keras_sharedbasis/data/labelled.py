@@ -44,6 +44,12 @@ class LabelledExamples(Examples):
             pixels = transforms.augment(image, self._size, self._augmentation, rng)
         return {"images": pixels, "labels": np.array(self.images.labels[index])}
 
+    def as_arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every readable image and its label, in memory."""
+        self.first_readable()
+        rows = list(filter(None, map(self.try_load, range(len(self)))))
+        return np.stack([row["images"] for row in rows]), np.stack([row["labels"] for row in rows])
+
     @classmethod
     def for_model(cls, images: ImageSet, model: keras.Model) -> "LabelledExamples":
         """Images prepared as the model was validated."""

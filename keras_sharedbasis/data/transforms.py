@@ -11,6 +11,7 @@ from keras_sharedbasis.settings import Augmentation
 Size = tuple[int, int]  # height, width
 
 _BILINEAR = Image.Resampling.BILINEAR
+_SHIFTS = {"cifar": 4 / 32, "shift": 4 / 32, "light": 2 / 32}  # the largest, as a share of the side
 
 
 def crop_fraction_for(augmentation: Augmentation) -> float:
@@ -38,17 +39,16 @@ def augment(
         pixels = np.asarray(image.resize(size[::-1], _BILINEAR, _random_box(image.size, rng)))
     else:
         pixels = center_crop(image, size)
-    if augmentation in ("cifar", "shift"):
-        pixels = _shift(pixels, rng)
-    if augmentation in ("imagenet", "cifar") and rng.random() < 0.5:
+    if augmentation in _SHIFTS:
+        pixels = _shift(pixels, int(min(size) * _SHIFTS[augmentation]), rng)
+    if augmentation in ("imagenet", "cifar", "light") and rng.random() < 0.5:
         pixels = pixels[:, ::-1]
     return pixels
 
 
-def _shift(pixels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Pad with black by an eighth of the side (4 of 32 pixels), and crop at random."""
+def _shift(pixels: np.ndarray, margin: int, rng: np.random.Generator) -> np.ndarray:
+    """Pad with black, and crop at random."""
     height, width = pixels.shape[:2]
-    margin = min(height, width) // 8
     padded = np.zeros((height + 2 * margin, width + 2 * margin, 3), "uint8")
     padded[margin : margin + height, margin : margin + width] = pixels
     top, left = rng.integers(2 * margin + 1, size=2)

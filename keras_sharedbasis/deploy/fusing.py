@@ -7,9 +7,8 @@ import numpy as np
 from keras import activations, layers
 
 from keras_sharedbasis.graph import Copier, Graph, Step
-from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.batch_norm import BatchNorm, stored_scale_and_shift
-from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
+from keras_sharedbasis.layers.coefficient_conv import CoefficientConv, basis_of
 from keras_sharedbasis.layers.convolution import is_plain_conv
 from keras_sharedbasis.layers.fused_conv import FusedConv
 from keras_sharedbasis.layers.parts import IdleBasis
@@ -79,7 +78,7 @@ class _Lowering:
         x = keras.tree.flatten((args, kwargs))[0]
         if step in self._absorbed or type(layer) in (layers.Dropout, IdleBasis):
             return x
-        if type(layer) is CoefficientConv and (not layer.shared_rank or _basis_of(step)):
+        if type(layer) is CoefficientConv and (not layer.shared_rank or basis_of(step)):
             return self._coefficient_conv(step, x)
         if is_plain_conv(layer, depthwise=True):
             scale, bias, activation = self._absorb_tail(step)
@@ -120,7 +119,7 @@ class _Lowering:
         scale, bias, activation = self._absorb_tail(step)
         kernels = [] if layer.unique is None else [layer.unique.numpy()]
         if layer.shared_rank:
-            kernels.append(layer.shared_filters(_basis_of(step).kernel.numpy()))
+            kernels.append(layer.shared_filters(basis_of(step).kernel.numpy()))
         kernel = np.concatenate(kernels, -1)
         keeps_basis = self._goal == "size" and layer.shared_rank
         if layer.coefficients is None:
@@ -145,7 +144,7 @@ class _Lowering:
 
     def _responses(self, step: Step, x: Any, kernels: list[np.ndarray]) -> Any:
         """Join responses, not kernels: a converter would store each joined kernel whole."""
-        layer, basis = step.operation, _basis_of(step)
+        layer, basis = step.operation, basis_of(step)
         key = (id(basis), layer.basis_range, layer.strides, layer.padding, layer.dilation_rate)
         if key not in self._basis_convs:
             self._basis_convs[key] = self._layer(basis.name, kernels[-1], None, None, layer)
@@ -191,8 +190,3 @@ class _Lowering:
             [array.astype("float32") for array in (kernel, bias) if array is not None]
         )
         return layer
-
-
-def _basis_of(step: Step) -> Any:
-    producer = step.inputs[1].producer
-    return producer.operation if producer and isinstance(producer.operation, SharedBasis) else None

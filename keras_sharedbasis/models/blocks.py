@@ -25,7 +25,7 @@ class Blueprint:
 
     architecture: Architecture
     basis_norm: bool
-    zero_init_residual: bool
+    residual_scale: float
     # Bases with the same name within their stages share one mean in the penalty.
     pools: dict[str, list[SharedBasis]] = dataclasses.field(
         default_factory=lambda: collections.defaultdict(list)
@@ -41,7 +41,7 @@ class Blueprint:
 
     def residual_norm(self, x: KerasTensor, name: str) -> KerasTensor:
         """The last BN of a residual branch."""
-        scale = "zeros" if self.zero_init_residual else "ones"
+        scale = keras.initializers.Constant(self.residual_scale)
         return BatchNorm(gamma_initializer=scale, name=name)(x)
 
 

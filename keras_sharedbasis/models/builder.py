@@ -5,16 +5,20 @@ import re
 from types import ModuleType
 
 import keras
+import tensorflow as tf
 from keras import layers
 
 from keras_sharedbasis.errors import UserError, check_integer
-from keras_sharedbasis.layers.basis import check_ortho_weight
+from keras_sharedbasis.layers.basis import SharedBasis, check_ortho_weight
 from keras_sharedbasis.layers.classifier import Classifier
 from keras_sharedbasis.layers.penalty import pool_penalty
 from keras_sharedbasis.models import densenet, mobilenet, resnet, resnext  # noqa: F401
 from keras_sharedbasis.models.blocks import Blueprint
 from keras_sharedbasis.models.registry import IMAGENET_CROP, Family, parse_name
 from keras_sharedbasis.settings import MIN_IMAGE_SIZE
+
+_QUICK_RESIDUAL_SCALE = 0.3
+_QUICK_KERNEL_SCALE = 0.4
 
 
 def family_module(family: Family) -> ModuleType:
@@ -29,7 +33,7 @@ def create_model(
     ortho_weight: float = 10.0,
     *,
     basis_norm: bool = True,
-    zero_init_residual: bool = False,
+    quick_start: bool = False,
 ) -> keras.Model:
     """Build one of the paper's networks, from RGB pixels in 0..255 to logits.
 
@@ -40,7 +44,8 @@ def create_model(
         include_top: Whether to end in logits, or in the last feature map.
         ortho_weight: λ, the strength of the orthogonality penalty. 0 turns it off.
         basis_norm: Whether a BN stands between basis and coefficients. For the paper's ablation.
-        zero_init_residual: Start each block's last BN scale at zero, which helps short runs.
+        quick_start: Start with smaller kernels and faint residual branches, which learn more in
+            a few epochs than the paper's initial weights do.
 
     Example:
 
@@ -63,7 +68,7 @@ def create_model(
         dtype="float32",
         name="normalize",
     )(images)
-    plan = Blueprint(architecture, basis_norm, zero_init_residual)
+    plan = Blueprint(architecture, basis_norm, _QUICK_RESIDUAL_SCALE if quick_start else 1.0)
     x = module.build(x, plan)
     for bases in plan.pools.values():
         pool_penalty(ortho_weight, bases, plan.penalized_convs)
@@ -73,7 +78,20 @@ def create_model(
             x = layers.Dropout(module.DROPOUT, name="dropout")(x)
         crop = IMAGENET_CROP if protocol.augmentation == "imagenet" else 1.0
         x = Classifier(int(classes), crop_fraction=crop, dtype="float32", name="classifier")(x)
-    return keras.Model(images, x, name=name)
+    model = keras.Model(images, x, name=name)
+    if quick_start:
+        _shrink_kernels(model)
+    return model
+
+
+def _shrink_kernels(model: keras.Model) -> None:
+    """A BN follows each kernel, so a smaller one computes the same and turns faster."""
+    for layer in model.layers:
+        for variable in () if isinstance(layer, SharedBasis) else layer.weights:
+            if variable.name == "unique":
+                variable.assign(tf.math.l2_normalize(variable, axis=(0, 1, 2)))
+            elif variable.ndim == 4:
+                variable.assign(variable * _QUICK_KERNEL_SCALE)
 
 
 def _check_input_shape(shape: tuple[int | None, ...]) -> None:

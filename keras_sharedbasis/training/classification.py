@@ -103,7 +103,7 @@ class Classification(Task):
                 (*self._size, 3),
                 ortho_weight=settings.ortho_weight,
                 basis_norm=self._basis_norm,
-                zero_init_residual=settings.schedule == "short",
+                quick_start=settings.schedule == "short",
             )
             if settings.weights:
                 state = read_state_dict(settings.weights)

@@ -34,23 +34,20 @@ def train(settings: TrainSettings) -> dict[str, Any]:
     """Train as `sharedbasis train` does, or resume. Returns what `metrics.json` holds."""
     if not settings.starts_from_saved_model:
         settings = settings.with_defaults(model=DEFAULT_MODEL)
-    settings = settings.with_defaults(output=_default_output(settings))
+    settings = settings.with_defaults(output=default_output(settings))
     assert settings.output
     folder = RunFolder(settings.output)
     folder.check_usable()
     devices = Devices(settings.replicas, join_cluster=True)
     task = open_task(settings, devices)
-    config = {
-        **task.settings.as_json(),
-        "classes": list(task.classes),
-        "data_fingerprint": task.fingerprint,
-    }
+    config = describe(task)
     with folder.locked() if devices.is_chief else contextlib.nullcontext():
         folder.check_same(config)
         if folder.metrics.exists():
             notify(f'"{folder.path}" is already finished. For a new run, choose another --output.')
             return read_json(folder.metrics)
         trainer = Trainer(task, devices)
+        announce_demo(settings)
         with _resumable_faults(folder):
             if devices.is_chief:
                 folder.start(config)
@@ -61,16 +58,24 @@ def open_task(settings: TrainSettings, devices: Devices) -> Task:
     task = Classification(settings, training_splits(settings), devices.replicas)
     for examples in task.splits.values():
         examples.first_readable()  # refuses a split with nothing to read
-    if settings.data is None:
-        for line in _DEMO_NOTICE:
-            notify(line)
     return task
 
 
-def _default_output(settings: TrainSettings) -> Path:
+def describe(task: Task) -> dict[str, Any]:
+    """What `config.json` holds."""
+    data = {"classes": list(task.classes), "data_fingerprint": task.fingerprint}
+    return {**task.settings.as_json(), **data}
+
+
+def announce_demo(settings: TrainSettings) -> None:
+    for line in _DEMO_NOTICE if settings.data is None else ():
+        notify(line)
+
+
+def default_output(settings: TrainSettings, prefix: str = "") -> Path:
     model = settings.model or Path(settings.weights or "").stem
     data = Path(settings.data).resolve().stem if settings.data else "demo"
-    return Path("runs", re.sub(r"[^\w.-]", "_", f"{model}-{data}"))
+    return Path("runs", re.sub(r"[^\w.-]", "_", f"{prefix}{model}-{data}"))
 
 
 @contextlib.contextmanager

@@ -96,7 +96,7 @@ class Trainer:
             )
         )
         for step in steps:
-            logs = self._train_step(batches)
+            logs = self.train_step(batches)
             if not all(map(math.isfinite, logs.values())):
                 raise RunStopped(
                     f"The loss is NaN or infinite at step {step + 1}. The last good checkpoint is "
@@ -114,7 +114,7 @@ class Trainer:
         metrics = self.task.measure(self._predictor, self.task.splits[split])
         return {f"{split}_{name}": value for name, value in metrics.items()}
 
-    def _train_step(self, batches: Any) -> Logs:
+    def train_step(self, batches: Any) -> Logs:
         start, parts = time.perf_counter(), self.settings.accumulation_steps
         gradients, logs = None, dict[str, float]()
         for part in range(parts):
@@ -137,7 +137,9 @@ class Trainer:
             penalty = tf.add_n([0.0, *(tf.cast(term, tf.float32) for term in self.model.losses)])
             share = (loss + penalty) / (self.devices.replicas * self.settings.accumulation_steps)
             scaled = self.optimizer.scale_loss(share)
-        gradients = tape.gradient(scaled, variables, unconnected_gradients="zero")
+        gradients = tape.gradient(
+            scaled, [v.value for v in variables], unconnected_gradients="zero"
+        )
         if earlier is not None:
             gradients = [new + old for new, old in zip(gradients, earlier, strict=True)]
         if update:

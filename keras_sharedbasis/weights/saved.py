@@ -8,6 +8,7 @@ import keras
 from keras_sharedbasis.errors import UserError, first_line
 from keras_sharedbasis.files import atomic_path
 from keras_sharedbasis.graph import is_graph
+from keras_sharedbasis.layers import fused_conv  # noqa: F401  (the builder registers the others)
 from keras_sharedbasis.models.builder import create_model
 from keras_sharedbasis.training.run_folder import model_file
 from keras_sharedbasis.weights.checkpoint import read_state_dict
@@ -17,8 +18,6 @@ from keras_sharedbasis.weights.transfer import adapt
 
 def load_saved_model(source: Path) -> keras.Model:
     """Load a run folder or a `.keras` file. No code from it is run."""
-    import keras_sharedbasis._api  # noqa: F401  (registers every layer)
-
     path = model_file(source)
     if not zipfile.is_zipfile(path):
         raise UserError(f'"{path}" is damaged or is not a Keras model. Save or copy it again.')

@@ -47,7 +47,7 @@ def penalties_seen_by_two_replicas():
         with tf.GradientTape() as tape:
             model(tf.constant(pixels()), training=True)
             penalty = tf.add_n([0.0, *model.losses])
-        kernel = model.get_layer("basis").kernel
+        kernel = model.get_layer("basis").kernel.value
         return tf.norm(tape.gradient(penalty, kernel, unconnected_gradients="zero"))
 
     sizes = tf.function(lambda: strategy.run(gradient_size), autograph=False)()

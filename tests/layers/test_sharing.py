@@ -22,7 +22,8 @@ def preset():
 
 
 def nested():
-    return keras.Sequential([keras.Input((8, 8, 3)), tiny_net(), layers.Dense(2)])
+    images = keras.Input((8, 8, 3))
+    return keras.Model(images, layers.Dense(2)(tiny_net()(images)))
 
 
 def called_twice():
@@ -40,7 +41,7 @@ def mixed_precision():
 
 def frozen():
     model = nested()
-    model.layers[0].trainable = False
+    model.get_layer("tiny").trainable = False
     return model
 
 

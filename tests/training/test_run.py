@@ -1,6 +1,5 @@
 import errno
 import json
-import os
 import signal
 from pathlib import Path
 
@@ -51,7 +50,7 @@ def test_a_run_learns_and_leaves_a_whole_folder(train, cli, stripes):
     result = train("--epochs", 8)
     assert result.status == 0 and "val_top1: 100.00%" in result.out
     assert {"config.json", "curves.png", "metrics.json", "model.keras", "tensorboard"} == {
-        name for name in os.listdir("run") if name != ".lock"
+        path.name for path in Path("run").glob("[!.]*")
     }
     assert json.loads(Path("run/config.json").read_text())["format_version"] == 1
     assert (metrics()["epochs"], metrics()["parameters"]) == (8, 1607)
@@ -67,7 +66,7 @@ def test_the_saved_model_is_the_best_epoch_on_validation(train, cli, tmp_path):
     # Validation's names are swapped, so that it gets worse as training and test get better.
     for split, names in (("train", "rgb"), ("val", "gbr"), ("test", "rgb")):
         write_class_folders(tmp_path / "data" / split, names, each=16)
-    train("--data", "data", "--epochs", 8)
+    train("--data", "data", "--epochs", 12, "--learning-rate", 0.02, "--batch-size", 24)
     scores = [epoch["val_top1"] for epoch in metrics()["history"]]
     assert metrics()["val_top1"] == max(scores) > scores[-1]
     for split in ("val", "test"):

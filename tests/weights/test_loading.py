@@ -1,10 +1,8 @@
-import shutil
 from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
-from sklearn.datasets import load_sample_images
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.weights.checkpoint import read_state_dict
@@ -63,10 +61,10 @@ def test_training_from_a_checkpoint_gives_other_classes_a_new_head(cli, stripes)
 def test_timms_resnet50_names_real_photos(cli):
     weights = hub_weights("timm/resnet50.a1_in1k")
     photos = SHARED / "data" / "coco_sample" / "val2017"
-    files = [photos / "000000006818.jpg", photos / "000000058636.jpg"]
-    files.append(shutil.copy(load_sample_images().filenames[1], "flower.jpg"))
+    subjects = {58636: "street sign", 331352: "toilet seat", 174482: "bicycle", 555705: "cat"}
+    files = [photos / f"{number:012}.jpg" for number in subjects]
     answers = cli("predict", "--model", "resnet50", "--weights", weights, *files, "--json").json()
-    assert [answer["label"] for answer in answers] == ["toilet seat", "street sign", "daisy"]
+    assert [answer["label"] for answer in answers] == list(subjects.values())
 
 
 def test_a_saved_model_that_would_run_code_is_refused(cli, stripes):

@@ -1,0 +1,1 @@
+"""Turning a trained, ordinary network into a shared-basis one."""
