@@ -61,10 +61,10 @@ def as_functional(model: keras.Model, input_shape: tuple[int, ...] | None = None
     """The model itself, or a graph over the layers of a subclassed one."""
     if is_graph(model):
         return model
-    built_shape = (model.get_build_config() or {}).get("input_shape")
-    if input_shape is None and built_shape is None:
+    input_shape = input_shape or (model.get_build_config() or {}).get("input_shape", ())[1:]
+    if not input_shape:
         raise UserError(f'Model "{model.name}" is not built. Call it on a batch of images first.')
-    images = keras.Input(input_shape or tuple(built_shape[1:]))
+    images = keras.Input(input_shape)
     try:
         return keras.Model(images, model.call(images), name=model.name)
     except (TypeError, ValueError) as error:
@@ -161,15 +161,12 @@ class Copier:
         is_layer = isinstance(original, keras.Layer)
         if is_layer and "dtype" in config:
             config["dtype"] = "float32"
-        if "trainable" in config:  # a layer that is built frozen cannot be thawed
-            config["trainable"] = True
         # The layer is the caller's own, already in memory: its Lambda functions may be copied.
         with keras.src.saving.serialization_lib.SafeModeScope(False):
             copy = self._copies[id(original)] = type(original).from_config(config)
         outputs = copy(*args, **kwargs)
         if is_layer:
             copy.set_weights(original.get_weights())
-            copy.trainable = original.trainable
             if hasattr(copy, "finalize_state"):  # Normalization caches its statistics
                 copy.finalize_state()
         return outputs

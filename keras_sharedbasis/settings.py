@@ -34,7 +34,7 @@ class TrainSettings:
     epochs: int | None = None
     """The schedule is scaled to fit. Default: the paper's, or 10 from --weights."""
     batch_size: int | None = None
-    """Images per update, over all devices. Default: the paper's 256; less for small or short runs."""
+    """Over all devices. Default: the paper's 256, or less for small sets and short runs."""
     image_size: int | None = None
     """Default: 224, or 32 for the CIFAR models."""
     seed: int = 0
@@ -48,7 +48,7 @@ class TrainSettings:
     ortho_weight: float = 10.0
     """The strength of the orthogonality penalty, for a new model. 0 turns it off."""
     augmentation: Augmentation | None = None
-    """Default: the paper's (imagenet or cifar); light for CIFAR models on the short schedule."""
+    """Default: the paper's; light for CIFAR models on the short schedule."""
     validation_fraction: float = 0.1
     """Held out of the training images (5,000 at most) when there is no validation split."""
     max_images: int | None = None

@@ -122,7 +122,7 @@ def _stack(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
         (len(arrays), *map(max, zip(*(a.shape for a in arrays), strict=True))), dtype
     )
     for row, array in enumerate(arrays):
-        batch[(row, *map(slice, array.shape))] = array
+        batch[row : row + 1][:, *(slice(size) for size in array.shape)] = array
     return batch
 
 

@@ -174,10 +174,10 @@ class _Lowering:
         depthwise: bool = False,
     ) -> FusedConv:
         """A convolution with these weights, and the strides and padding of `like`."""
-        geometry = (like.strides, like.padding, like.dilation_rate) if like else ()
+        geometry = {n: getattr(like, n) for n in ("strides", "padding", "dilation_rate") if like}
         layer = FusedConv(
             kernel.shape,
-            *geometry,
+            **geometry,
             depthwise=depthwise,
             use_bias=bias is not None,
             activation=activation,

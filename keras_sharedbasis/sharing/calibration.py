@@ -47,7 +47,7 @@ def measure(
 ) -> list[Measured]:
     """One pass forward and back over the images."""
     spans = [_span(group) for group in groups]
-    projections = {}
+    projections: dict[str, tf.Tensor | None] = {}
     for group, span in zip(groups, spans, strict=True):
         projection = tf.constant(span, tf.float32) if span.shape[1] < len(span) else None
         projections |= {conv.name: projection for conv in group.convs}
@@ -149,5 +149,5 @@ def _layer(name: str, kernel: np.ndarray, patches: Any, gradients: Any) -> Layer
         raise UserError(f'Layer "{name}" gives NaN or infinity. Check the weights and the images.')
     target = kernel @ np.linalg.cholesky(_damped(gradients, _GRADIENT_DAMPING))
     if target.shape[1] > len(target):
-        target = np.linalg.qr(target.T, mode="r").T
+        target = np.linalg.qr(target.T)[1].T
     return Layer(kernel, _damped(patches, _INPUT_DAMPING), target)

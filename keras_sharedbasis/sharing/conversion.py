@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 from typing import Any
 
 import keras
@@ -105,7 +106,8 @@ class Conversion:
         graph = Graph(model)
         # A flat, float32, trainable twin, in which every layer has a name of its own.
         self._original = graph.rebuild(Copier(graph), model.name)
-        self._original.trainable = True
+        for layer in self._original.layers:
+            layer.trainable = True
         self._graph = Graph(self._original)
         self._groups, self._left_out = find_groups(self._graph)
         if not self._groups:
@@ -123,14 +125,14 @@ class Conversion:
 
     def within(
         self,
-        max_parameters: int,
+        max_parameters: float,
         distill_epochs: int = 0,
         ortho_weight: float = 10.0,
         use_bases: bool = True,
     ) -> tuple[keras.Model, ShareReport]:
         """Convert. Without `use_bases`, each layer is factorised alone, as a baseline."""
-        if isinstance(max_parameters, float) and max_parameters.is_integer():
-            max_parameters = int(max_parameters)
+        if isinstance(max_parameters, float) and math.isfinite(max_parameters):
+            max_parameters = int(max_parameters)  # 20.5e6, or half of a count
         check_integer("max_parameters", max_parameters, 0)
         check_integer("distill_epochs", distill_epochs, 0)
         check_ortho_weight(ortho_weight)
@@ -144,7 +146,7 @@ class Conversion:
             )
         plans = []
         if max_parameters < before:
-            plans = budget.allocate(self._list_options(use_bases), max_parameters - fixed)
+            plans = budget.allocate(self._list_options(use_bases), int(max_parameters) - fixed)
         shared, groups = rewrite(self._graph, plans, ortho_weight)
         if distill_epochs and plans:
             distill(shared, self._original, self._images, distill_epochs, self._probabilities)
@@ -179,4 +181,4 @@ class Conversion:
         agreement = float(np.mean(old.argmax(1) == new.argmax(1))) if is_classifier else None
         if is_classifier:  # a shift of all the logits changes nothing
             old, new = (outputs - outputs.mean(1, keepdims=True) for outputs in (old, new))
-        return agreement, float(np.linalg.norm(new - old) / max(np.linalg.norm(old), 1e-30))
+        return agreement, float(np.linalg.norm(new - old) / (np.linalg.norm(old) + 1e-30))

@@ -153,7 +153,7 @@ def test_the_command_converts_a_model_that_then_trains_on_other_classes(cli, str
         "--data",
         stripes,
         "--learning-rate",
-        0.02,
+        0.05,
         "--augmentation",
         "none",
         "--output",

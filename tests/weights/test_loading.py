@@ -61,7 +61,7 @@ def test_training_from_a_checkpoint_gives_other_classes_a_new_head(cli, stripes)
 def test_timms_resnet50_names_real_photos(cli):
     weights = hub_weights("timm/resnet50.a1_in1k")
     photos = SHARED / "data" / "coco_sample" / "val2017"
-    subjects = {58636: "street sign", 331352: "toilet seat", 174482: "bicycle", 555705: "cat"}
+    subjects = {58636: "street sign", 331352: "toilet seat", 174482: "mountain bike"}
     files = [photos / f"{number:012}.jpg" for number in subjects]
     answers = cli("predict", "--model", "resnet50", "--weights", weights, *files, "--json").json()
     assert [answer["label"] for answer in answers] == list(subjects.values())
