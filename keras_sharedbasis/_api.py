@@ -12,6 +12,7 @@ from keras_sharedbasis.cli import run_recipe
 from keras_sharedbasis.deploy.exporting import export
 from keras_sharedbasis.deploy.fusing import fuse
 from keras_sharedbasis.deploy.profiling import profile
+from keras_sharedbasis.detection.builder import create_detector
 from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
 from keras_sharedbasis.layers.penalty import orthogonality_penalty
@@ -34,6 +35,7 @@ __all__ = [
     "SharedBasis",
     "TrainSettings",
     "cosine_similarities",
+    "create_detector",
     "create_model",
     "export",
     "feature_extractor",

@@ -27,6 +27,8 @@ class TrainSettings:
     """A name from `sharedbasis models`, or one with other ranks. Default: resnet50_shared."""
     data: str | None = None
     """A folder of class folders, an .npz file or a TFDS name. Default: a demo on digits."""
+    detector: Literal["faster_rcnn", "mask_rcnn", "retinanet"] | None = None
+    """Train this detector on a COCO-format folder. --model and --weights are its backbone."""
     output: Path | None = None
     """The run folder. Default: runs/MODEL-DATA."""
     weights: Path | None = None
@@ -36,7 +38,7 @@ class TrainSettings:
     batch_size: int | None = None
     """Over all devices. Default: the paper's 256, or less for small sets and short runs."""
     image_size: int | None = None
-    """Default: 224, or 32 for the CIFAR models."""
+    """Default: 224; 32 for the CIFAR models; a short side of 800 for detectors."""
     seed: int = 0
     """Fixes the initial weights, the order, the augmentation and the validation split."""
     schedule: Literal["paper", "short"] | None = None
@@ -74,6 +76,8 @@ class TrainSettings:
             object.__setattr__(self, "data", str(self.data))
         if self.model is not None:
             parse_name(self.model)
+        if self.detector and self.augmentation:
+            raise UserError("A detector's augmentation is always flips. Leave out --augmentation.")
         minimums = {"epochs": 1, "batch_size": 1, "replicas": 1, "accumulation_steps": 1}
         for name, minimum in {**minimums, "seed": 0, "max_images": 2}.items():
             if getattr(self, name) is not None:

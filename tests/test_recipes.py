@@ -10,7 +10,9 @@ from keras_sharedbasis.cli import app
 from keras_sharedbasis.models.registry import PAPER_ERRORS
 from support import ROOT, finish, start
 
-RECIPES = sorted(p for p in (ROOT / "recipes").glob("*.py") if "TrainSettings(" in p.read_text())
+RECIPES = sorted(
+    p for p in (ROOT / "recipes").glob("*.py") if "TrainSettings(model=" in p.read_text()
+)
 QUICK = "cifar10_resnet32_s16u1"
 
 

@@ -5,7 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from keras_sharedbasis.cli import options
-from keras_sharedbasis.cli.printing import print_figures, print_json, print_table
+from keras_sharedbasis.cli.printing import (
+    print_classes,
+    print_detections,
+    print_figures,
+    print_json,
+    print_table,
+)
 from keras_sharedbasis.console import progress_bar
 from keras_sharedbasis.errors import UserError
 from keras_sharedbasis.files import check_output_file
@@ -15,11 +21,17 @@ from keras_sharedbasis.settings import TrainSettings
 from keras_sharedbasis.startup import import_frameworks
 
 
-def _load_model(name: str | None, file: Path, image_size: int | None) -> Any:
+def _load_model(
+    name: str | None, file: Path, image_size: int | None, detectors: bool = False
+) -> Any:
     import_frameworks()
+    from keras_sharedbasis.graph import is_graph
     from keras_sharedbasis.weights.saved import load_any_model
 
-    return load_any_model(name, file, image_size)
+    model = load_any_model(name, file, image_size)
+    if not (detectors or is_graph(model)):
+        raise UserError(f'"{file}" holds a detector. This command takes a classifier.')
+    return model
 
 
 def models(given: options.Models) -> None:
@@ -66,22 +78,25 @@ def evaluate(given: options.Evaluate) -> None:
     located = given.locate(given.run)
     if given.confusion_matrix:
         check_output_file(given.confusion_matrix, ".png", ".csv")
+    if given.results:
+        check_output_file(given.results, ".json")
     import_frameworks()
     from keras_sharedbasis.deploy.evaluation import evaluate_classifier
+    from keras_sharedbasis.detection.inference import Detector, evaluate_detector
     from keras_sharedbasis.training.devices import Devices
 
     strategy = Devices(given.replicas).strategy
     with strategy.scope():
-        model = _load_model(*located, given.image_size)
-    figures = evaluate_classifier(
-        model,
-        given.data,
-        given.data_dir,
-        given.split,
-        given.batch_size,
-        strategy,
-        given.confusion_matrix,
-    )
+        model = _load_model(*located, given.image_size, detectors=True)
+    if given.confusion_matrix if isinstance(model, Detector) else given.results:
+        raise UserError("--confusion-matrix is for classifiers, and --results for detectors.")
+    data = (given.data, given.data_dir, given.split)
+    if isinstance(model, Detector):
+        figures = evaluate_detector(model, *data, strategy, given.results)
+    else:
+        figures = evaluate_classifier(
+            model, *data, given.batch_size, strategy, given.confusion_matrix
+        )
     (print_json if given.json else print_figures)(figures)
 
 
@@ -92,15 +107,18 @@ def predict(given: options.Predict) -> None:
     starts_with_run = not given.weights or not (given.model or (paths and Path(paths[0]).exists()))
     located = given.locate(paths.pop(0) if paths and starts_with_run else None)
     files = expand_paths(paths)
-    model = _load_model(*located, given.image_size)
+    model = _load_model(*located, given.image_size, detectors=True)
     from keras_sharedbasis.deploy.prediction import classify_files
+    from keras_sharedbasis.detection.inference import Detector, detect_in_files
 
-    answers = classify_files(model, files)
-    if given.json:
-        print_json(answers)
+    if isinstance(model, Detector):
+        answers = detect_in_files(model, files, given.min_score, given.output)
+        print_answers = print_detections
+    elif given.output:
+        raise UserError("--output draws a detector's boxes. For a classifier, leave it out.")
     else:
-        rows = [(a["file"], a["label"], f"{a['probability']:.1%}") for a in answers]
-        print_table(("file", "label", "probability"), rows)
+        answers, print_answers = classify_files(model, files), print_classes
+    (print_json if given.json else print_answers)(answers)
     if unread := len(files) - len(answers):
         raise UserError(f"{unread} of {len(files)} images could not be read. They are named above.")
 

@@ -74,14 +74,20 @@ class Evaluate(ModelOptions):
     """Devices to use. Default: every GPU."""
     confusion_matrix: Path | None = None
     """Write the confusion matrix to this .png or .csv file."""
+    results: Path | None = None
+    """For a detector: write its detections to this .json file, in COCO's results format."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Predict(ModelOptions):
-    """Name the class of each image."""
+    """Name the class of each image, or find the objects in it."""
 
     paths: Positional[Annotated[tuple[str, ...], arg(metavar="[RUN] IMAGE...")]]
     """RUN (unless --weights is given), then images or folders of them."""
+    output: Path | None = None
+    """For a detector: draw the boxes and masks on copies of the images, in this folder."""
+    min_score: float = 0.3
+    """For a detector: leave out the detections that score less."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

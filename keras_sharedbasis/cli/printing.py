@@ -24,3 +24,22 @@ def print_figures(figures: dict[str, Any]) -> None:
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     print(format_table(header, rows))
+
+
+def print_classes(answers: list[dict[str, Any]]) -> None:
+    rows = [(a["file"], a["label"], f"{a['probability']:.1%}") for a in answers]
+    print_table(("file", "label", "probability"), rows)
+
+
+def print_detections(answers: list[dict[str, Any]]) -> None:
+    rows = [
+        (
+            answer["file"],
+            found["label"],
+            f"{found['score']:.2f}",
+            *(f"{v:.0f}" for v in found["box"]),
+        )
+        for answer in answers
+        for found in answer["detections"]
+    ]
+    print_table(("file", "label", "score", "x0", "y0", "x1", "y1"), rows)

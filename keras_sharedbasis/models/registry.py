@@ -29,6 +29,7 @@ CIFAR10 = Protocol(32, 10, 300, ((150, 0.1), (225, 0.1)), 5e-4, "cifar")
 CIFAR100 = dataclasses.replace(
     CIFAR10, classes=100, mean=(0.507, 0.487, 0.441), deviation=(0.267, 0.256, 0.276)
 )
+COCO = Protocol(800, 80, 12, ((8, 0.1), (11, 0.1)), 1e-4, "imagenet")
 IMAGENET_CROP = 224 / 256
 
 

@@ -74,7 +74,10 @@ class _Grid(_Budgeted):
 def create_oracle(settings: SearchSettings, space: RankSpace) -> keras_tuner.Oracle:
     declare(space, hyperparameters := keras_tuner.HyperParameters())
     kinds = {"random": _Random, "hyperband": _Hyperband, "bayesian": _Bayesian, "grid": _Grid}
-    options: dict[str, Any] = {"hyperband": {"max_epochs": settings.epochs}, "bayesian": {"num_initial_points": 5}}
+    options: dict[str, Any] = {
+        "hyperband": {"max_epochs": settings.epochs},
+        "bayesian": {"num_initial_points": 5},
+    }
     oracle = kinds[settings.tuner](
         objective=keras_tuner.Objective(OBJECTIVE, "max"),
         hyperparameters=hyperparameters,

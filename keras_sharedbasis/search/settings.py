@@ -44,6 +44,8 @@ class SearchSettings(TrainSettings):
         super().__post_init__()
         if self.weights is not None:
             raise UserError("A search trains from scratch. For --weights, see `sharedbasis share`.")
+        if self.detector is not None:
+            raise UserError("A search is for classifiers. Leave out --detector.")
         for name in ("trials", "max_parameters", "max_macs"):
             if getattr(self, name) is not None:
                 check_integer(flag(name), getattr(self, name), 1)

@@ -13,16 +13,14 @@ from keras_sharedbasis.console import notify
 from keras_sharedbasis.data.image_set import Splits
 from keras_sharedbasis.data.labelled import LabelledExamples
 from keras_sharedbasis.data.transforms import crop_fraction_for
-from keras_sharedbasis.errors import UserError
 from keras_sharedbasis.layers.classifier import find_classifier
 from keras_sharedbasis.models.builder import create_model
 from keras_sharedbasis.settings import TrainSettings, protocol_of, resolve
 from keras_sharedbasis.training.inference import Batch, Predictor
 from keras_sharedbasis.training.schedules import named_schedule
-from keras_sharedbasis.training.task import Task
+from keras_sharedbasis.training.task import Task, load_starting_model
 from keras_sharedbasis.weights.checkpoint import read_state_dict
 from keras_sharedbasis.weights.loading import load_torch_weights, recorded_classes
-from keras_sharedbasis.weights.saved import load_saved_model
 from keras_sharedbasis.weights.transfer import adapt
 
 
@@ -60,19 +58,10 @@ def measure_accuracy(
 class Classification(Task):
     score_name = "top1"
 
-    def __init__(
-        self, settings: TrainSettings, splits: Splits, replicas: int, basis_norm: bool = True
-    ) -> None:
-        self._basis_norm = basis_norm
+    def __init__(self, settings: TrainSettings, splits: Splits, replicas: int) -> None:
         self._train = splits["train"]
-        self._saved = None
-        if settings.weights and settings.starts_from_saved_model:
-            self._saved = load_saved_model(settings.weights)
-            if settings.model not in (None, self._saved.name):
-                raise UserError(
-                    f'"{settings.weights}" holds the model "{self._saved.name}", not '
-                    f'"{settings.model}". Use `sharedbasis train --weights` without --model.'
-                )
+        self._saved = load_starting_model(settings)
+        if self._saved is not None:
             settings = settings.with_defaults(image_size=self._saved.input_shape[1])
         self.settings = settings = resolve(settings, len(self._train), replicas)
         assert settings.image_size and settings.augmentation
@@ -102,7 +91,6 @@ class Classification(Task):
                 len(self.classes),
                 (*self._size, 3),
                 ortho_weight=settings.ortho_weight,
-                basis_norm=self._basis_norm,
                 quick_start=settings.schedule == "short",
             )
             if settings.weights:

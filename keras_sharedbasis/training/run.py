@@ -11,6 +11,7 @@ import tensorflow as tf
 from keras_sharedbasis.console import notify
 from keras_sharedbasis.data.sources import training_splits
 from keras_sharedbasis.deploy.profiling import count_parameters
+from keras_sharedbasis.detection.task import DetectionTask
 from keras_sharedbasis.errors import RunStopped, first_line
 from keras_sharedbasis.files import read_json, write_json
 from keras_sharedbasis.settings import DEFAULT_MODEL, TrainSettings
@@ -55,7 +56,11 @@ def train(settings: TrainSettings) -> dict[str, Any]:
 
 
 def open_task(settings: TrainSettings, devices: Devices) -> Task:
-    task = Classification(settings, training_splits(settings), devices.replicas)
+    task: Task
+    if settings.detector:
+        task = DetectionTask(settings, devices.replicas)
+    else:
+        task = Classification(settings, training_splits(settings), devices.replicas)
     for examples in task.splits.values():
         examples.first_readable()  # refuses a split with nothing to read
     return task
@@ -74,6 +79,7 @@ def announce_demo(settings: TrainSettings) -> None:
 
 def default_output(settings: TrainSettings, prefix: str = "") -> Path:
     model = settings.model or Path(settings.weights or "").stem
+    prefix = f"{settings.detector}-" if settings.detector else prefix
     data = Path(settings.data).resolve().stem if settings.data else "demo"
     return Path("runs", re.sub(r"[^\w.-]", "_", f"{prefix}{model}-{data}"))
 

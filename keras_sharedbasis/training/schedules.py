@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import keras
+import tensorflow as tf
 from keras.optimizers import schedules
 
 from keras_sharedbasis.models.registry import Protocol
@@ -28,6 +29,17 @@ def short_schedule(rate: float, steps: int) -> schedules.LearningRateSchedule:
     return schedules.CosineDecay(
         rate / (warm_up + 1), max(steps - warm_up, 1), warmup_target=rate, warmup_steps=warm_up
     )
+
+
+class WarmUp(schedules.LearningRateSchedule):
+    """Another schedule, scaled from a thousandth up to the whole over the first steps."""
+
+    def __init__(self, schedule: schedules.LearningRateSchedule, steps: int) -> None:
+        self._schedule, self._steps = schedule, steps
+
+    def __call__(self, step: int | tf.Tensor) -> tf.Tensor:
+        progress = tf.minimum(tf.cast(step, tf.float32) / self._steps, 1)
+        return self._schedule(step) * (0.001 + 0.999 * progress)
 
 
 def named_schedule(

@@ -8,8 +8,11 @@ import keras
 import tensorflow as tf
 
 from keras_sharedbasis.data.batches import Examples
+from keras_sharedbasis.errors import UserError
+from keras_sharedbasis.graph import is_graph
 from keras_sharedbasis.settings import TrainSettings
 from keras_sharedbasis.training.inference import Batch, Predictor
+from keras_sharedbasis.weights.saved import load_saved_model
 
 
 class Task(abc.ABC):
@@ -17,6 +20,7 @@ class Task(abc.ABC):
     splits: Mapping[str, Examples]  # "train", "val" and perhaps "test"
     classes: tuple[str, ...]
     score_name: str  # the metric that picks the best epoch; higher is better
+    evaluates_singly = False  # for images of many sizes, whose answers padding would move
     fingerprint: str  # changes when the data does
 
     @abc.abstractmethod
@@ -36,3 +40,18 @@ class Task(abc.ABC):
     @abc.abstractmethod
     def measure(self, predictor: Predictor, examples: Any) -> dict[str, float]:
         """The metrics of one split, `score_name` among them."""
+
+
+def load_starting_model(settings: TrainSettings) -> keras.Model | None:
+    """The whole model that `--weights` names, if it names one."""
+    if settings.weights is None or not settings.starts_from_saved_model:
+        return None
+    model = load_saved_model(settings.weights)
+    if not is_graph(model):
+        raise UserError(f'"{settings.weights}" is not a functional classifier. Give one that is.')
+    if settings.model not in (None, model.name):
+        raise UserError(
+            f'"{settings.weights}" holds the model "{model.name}", not "{settings.model}". '
+            "Use `sharedbasis train --weights` without --model."
+        )
+    return model

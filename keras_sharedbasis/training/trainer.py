@@ -69,7 +69,7 @@ class Trainer:
         self._predictor = Predictor(
             lambda batch: task.forward(self.model, batch),
             devices.strategy,
-            self.batch_size // self.settings.accumulation_steps,
+            1 if task.evaluates_singly else self.batch_size // self.settings.accumulation_steps,
         )
         # Unsynchronised replicas each keep their own BN statistics; the first one's are saved.
         statistics = [v for v in self.model.non_trainable_weights if v.name.startswith("moving_")]

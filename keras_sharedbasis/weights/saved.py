@@ -5,10 +5,11 @@ from pathlib import Path
 
 import keras
 
+from keras_sharedbasis.detection import builder as detectors
 from keras_sharedbasis.errors import UserError, first_line
 from keras_sharedbasis.files import atomic_path
 from keras_sharedbasis.graph import is_graph
-from keras_sharedbasis.layers import fused_conv  # noqa: F401  (the builder registers the others)
+from keras_sharedbasis.layers import fused_conv  # noqa: F401  (importing registers the layer)
 from keras_sharedbasis.models.builder import create_model
 from keras_sharedbasis.training.run_folder import model_file
 from keras_sharedbasis.weights.checkpoint import read_state_dict
@@ -48,6 +49,9 @@ def load_any_model(name: str | None, file: Path, image_size: int | None = None) 
     if name is not None:
         return load_checkpoint_model(name, file, image_size)
     model = load_saved_model(file)
+    if isinstance(model, detectors.Detector):
+        model.image_size = image_size or model.image_size
+        return model
     if not is_graph(model):
         raise UserError(f'"{file}" holds a subclassed model. Use it from Python.')
     resized = image_size and model.input_shape[1:3] != (image_size, image_size)

@@ -1,0 +1,126 @@
+import json
+import math
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+from PIL import Image
+
+import keras_sharedbasis as sb
+from keras_sharedbasis.training.devices import Devices
+from support import ROOT, SHARED, needs_shared, pixels, scramble
+
+KINDS = ("faster_rcnn", "mask_rcnn", "retinanet")
+PARAMETERS = {
+    "resnet50": (41_753_056, 44_396_336, 37_968_692),
+    "resnet50_shared": (36_702_688, 39_345_968, 32_918_324),
+    "resnet50_shared_double": (34_458_080, 37_101_360, 30_673_716),
+    "resnet101_shared": (45_667_808, 48_311_088, 41_883_444),
+}
+
+
+@pytest.mark.parametrize("backbone", PARAMETERS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_parameters_are_the_papers(kind, backbone):
+    detector = sb.create_detector(kind, backbone)
+    counts = [math.prod(v.shape) for v in detector.weights if not v.name.startswith("moving_")]
+    assert sum(counts) == PARAMETERS[backbone][KINDS.index(kind)]
+    if backbone == "resnet50":
+        assert sum(counts) - sum(math.prod(v.shape) for v in detector.trainable_weights) == 225_344
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        (["maskrcnn"], 'Did you mean "mask_rcnn"'),
+        (["retinanet", "cifar_resnet20"], "ImageNet ResNet"),
+    ],
+)
+def test_a_bad_detector_is_explained(args, message):
+    with pytest.raises(ValueError, match=message):
+        sb.create_detector(*args)
+
+
+@pytest.mark.parametrize(
+    ("kind", "replicas"), [pytest.param("mask_rcnn", 2, marks=pytest.mark.slow), ("retinanet", 1)]
+)
+def test_stock_fit_lowers_the_loss_with_an_empty_image_in_the_batch(kind, replicas):
+    with Devices(replicas).strategy.scope():
+        detector = sb.create_detector(kind, "resnet18_s8u1", classes=2, image_size=64)
+        detector.compile(sb.MomentumSGD(0.005))
+    scramble(detector.backbone)
+    targets = {
+        "boxes": np.array([[[8, 8, 44, 50]], [[0, 0, 0, 0]]], "float32"),
+        "labels": np.array([[1], [0]]),
+        "masks": np.ones((2, 1, 8, 8), "uint8"),
+    }
+    losses = detector.fit(pixels(2, 60), targets, epochs=5, verbose=0).history["loss"]
+    assert losses[-1] < losses[0]
+    detector(pixels(1, 60))
+    assert float(sum(detector.losses)) == pytest.approx(float(sb.orthogonality_penalty(detector)))
+    assert float(sum(detector.losses)) > 0
+
+
+def few_photos(numbers):
+    """A COCO folder whose train and validation splits are the same few photos of the sample."""
+    sample = SHARED / "data" / "coco_sample"
+    content = json.loads((sample / "annotations" / "instances_val2017.json").read_text())
+    content["images"] = [image for image in content["images"] if image["id"] in numbers]
+    content["annotations"] = [a for a in content["annotations"] if a["image_id"] in numbers]
+    used = {annotation["category_id"] for annotation in content["annotations"]}
+    content["categories"] = [c for c in content["categories"] if c["id"] in used]
+    Path("data/images").mkdir(parents=True)
+    for image in content["images"]:
+        shutil.copy(sample / "val2017" / image["file_name"], "data/images")
+    Path("data/val.json").write_text(json.dumps(content))
+    # Listing each photo many times makes long epochs, and so few checkpoints.
+    repeated = {
+        key: [{**row, field: f"{row[field]}-{copy}"} for row in content[key] for copy in range(20)]
+        for key, field in (("images", "id"), ("annotations", "image_id"))
+    }
+    Path("data/train.json").write_text(json.dumps({**content, **repeated}))
+    return content
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=[] if kind == "retinanet" else [pytest.mark.slow]) for kind in KINDS],
+)
+def test_the_recipe_overfits_a_few_photos_and_the_saved_model_agrees(kind, cli, monkeypatch):
+    content = few_photos({555705, 331352, 153299})
+    flags = "--model resnet18_s16u1 --image-size 96 --batch-size 2 --epochs 3 --schedule short"
+    flags += " --learning-rate 0.02 --data data --output run"
+    monkeypatch.setattr(sys, "argv", [kind, *flags.split()])
+    runpy.run_path(str(ROOT / "recipes" / f"coco_{kind}.py"), run_name="__main__")
+    metrics = json.loads(Path("run/metrics.json").read_text())
+    assert metrics["val_box_ap50"] >= 0.9
+    assert kind != "mask_rcnn" or metrics["val_mask_ap50"] >= 0.9
+
+    figures = cli("evaluate", "run", "--data", "data", "--results", "found.json", "--json").json()
+    assert figures == pytest.approx({**{k: metrics.get(f"val_{k}", 0) for k in figures}})
+    results = json.loads(Path("found.json").read_text())
+    best = max((r for r in results if r["image_id"] == 331352), key=lambda r: r["score"])
+
+    photo = "data/images/000000331352.jpg"
+    (answer,) = cli("predict", "run", photo, "--output", "drawn", "--min-score", 0, "--json").json()
+    x0, y0, x1, y1 = answer["detections"][0]["box"]
+    np.testing.assert_allclose([x0, y0, x1 - x0, y1 - y0], best["bbox"], atol=0.05)
+    names = {category["id"]: category["name"] for category in content["categories"]}
+    assert answer["detections"][0]["label"] == names[best["category_id"]] == "toilet"
+    assert Image.open(answer["picture"]).size == Image.open(photo).size
+    cli("export", "run", "--output", "m.tflite").assert_refused("holds a detector")
+
+
+def test_a_classifier_is_a_backbone_and_the_detector_saves():
+    classifier = sb.create_model("resnet18_s8u1", 2, (32, 32, 3), quick_start=True)
+    detector = sb.create_detector("faster_rcnn", classifier, classes=2, image_size=64)
+    detector.save("detector.keras")
+    expected, loaded = detector(pixels(1, 50)), keras.saving.load_model("detector.keras")
+    assert int(expected["count"][0]) > 0
+    for key, value in loaded(pixels(1, 50)).items():
+        np.testing.assert_array_equal(value, expected[key])
