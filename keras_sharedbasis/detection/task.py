@@ -50,6 +50,8 @@ class DetectionTask(Task):
             schedule="paper",
             learning_rate=_RATE * (settings.batch_size or 0) / _BATCH_SIZE,
         )
+        if settings.schedule == "short":  # its warm-up is too brief to keep a detector stable
+            self.clip_norm = 5.0
         self.classes = tuple(photos["train"].categories.values())
         self.splits = {
             name: DetectionExamples(split, self.classes, settings.image_size or 0, with_masks)

@@ -24,12 +24,14 @@ class Predictor:
             results = strategy.run(lambda part: (part["index"], forward(part)), (batch,))
             return keras.tree.map_structure(lambda value: strategy.gather(value, 0), results)
 
-        self._step = tf.function(step, autograph=False, reduce_retracing=True)
+        self._step = tf.function(step, autograph=False)
 
     def __call__(self, examples: Examples) -> Iterator[tuple[np.ndarray, Any]]:
         """Batches of `(indices, outputs)`, without the unreadable images."""
-        for batch in evaluation_batches(examples, self._batch_size, self._strategy):
-            indices, outputs = self._step(batch)
+        batches = evaluation_batches(examples, self._batch_size, self._strategy)
+        step = self._step.get_concrete_function(batches.element_spec)
+        for batch in batches:
+            indices, outputs = step(batch)
             real = indices.numpy() >= 0
             kept = [output.numpy()[real] for output in keras.tree.flatten(outputs)]
             yield indices.numpy()[real], keras.tree.pack_sequence_as(outputs, kept)

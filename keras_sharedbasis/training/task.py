@@ -21,6 +21,7 @@ class Task(abc.ABC):
     classes: tuple[str, ...]
     score_name: str  # the metric that picks the best epoch; higher is better
     evaluates_singly = False  # for images of many sizes, whose answers padding would move
+    clip_norm: float | None = None  # of all the gradients together
     fingerprint: str  # changes when the data does
 
     @abc.abstractmethod

@@ -60,7 +60,9 @@ class Trainer:
             self.model = task.build_model()
             set_training_mode(self.model, self.settings.precision, self.settings.sync_bn)
             self.optimizer = MomentumSGD(
-                self.schedule, weight_decay=self.settings.weight_decay or 0
+                self.schedule,
+                weight_decay=self.settings.weight_decay or 0,
+                global_clipnorm=task.clip_norm,
             )
             if self.settings.precision == "mixed_float16":
                 self.optimizer = keras.optimizers.LossScaleOptimizer(self.optimizer)
@@ -96,7 +98,7 @@ class Trainer:
             )
         )
         for step in steps:
-            logs = self.train_step(batches)
+            logs = self.train_step(batches, batches.element_spec if step == steps.start else None)
             if not all(map(math.isfinite, logs.values())):
                 raise RunStopped(
                     f"The loss is NaN or infinite at step {step + 1}. The last good checkpoint is "
@@ -114,11 +116,15 @@ class Trainer:
         metrics = self.task.measure(self._predictor, self.task.splits[split])
         return {f"{split}_{name}": value for name, value in metrics.items()}
 
-    def train_step(self, batches: Any) -> Logs:
+    def train_step(self, batches: Any, spec: Any = None) -> Logs:
+        """One update. With `spec`, it is first traced for every shape that a batch can have."""
         start, parts = time.perf_counter(), self.settings.accumulation_steps
         gradients, logs = None, dict[str, float]()
         for part in range(parts):
-            figures, gradients = self._run_part(next(batches), gradients, part == parts - 1)
+            update = part == parts - 1
+            if spec is not None:
+                self._run_part.get_concrete_function(spec, gradients, update)
+            figures, gradients = self._run_part(next(batches), gradients, update)
             for name, value in figures.items():
                 logs[name] = logs.get(name, 0) + float(value) / parts
         return {**logs, "seconds": time.perf_counter() - start}

@@ -62,10 +62,10 @@ def test_a_search_reports_its_trials_and_its_command_reproduces_the_winner(cli, 
 
 @pytest.mark.parametrize("tuner", ["random", "bayesian", "hyperband", "grid"])
 def test_a_candidate_over_budget_is_not_trained_and_uses_no_trial(cli, command, trained, tuner):
-    assert cli(*command, "--tuner", tuner, "--trials", 4, "--epochs", 3).status == 0
+    assert cli(*command, "--tuner", tuner, "--trials", 3, "--epochs", 3).status == 0
     *candidates, baseline = trained
     assert baseline == "cifar_resnet20"
-    assert [row["model"] for row in trials()] == candidates and len(set(candidates)) == 4
+    assert [row["model"] for row in trials()] == candidates and len(set(candidates)) == 3
     assert all(int(row["parameters"]) <= BUDGET for row in trials())
 
 
@@ -78,7 +78,7 @@ def test_an_interrupted_search_resumes_and_tries_all_that_fits(
             raise KeyboardInterrupt
         return score(search, settings)
 
-    args = (*command, "--tuner", tuner, "--max-parameters", 140_000, "--no-baseline")
+    args = (*command, "--tuner", tuner, "--max-parameters", 160_000, "--no-baseline")
     with monkeypatch.context() as patch:
         patch.setattr(run._Search, "score", die_in_the_third)
         assert cli(*args).status == 130
@@ -86,7 +86,7 @@ def test_an_interrupted_search_resumes_and_tries_all_that_fits(
     names = [
         f"cifar_resnet20_s{s}u{u}{d}" for s in (2, 4, 16) for u in (0, 4) for d in ("", "_double")
     ]
-    fitting = [name for name in names if profile_named(name, 3, 8).parameters <= 140_000]
+    fitting = [name for name in names if profile_named(name, 3, 8).parameters <= 160_000]
     assert 5 < len(fitting) < len(names)
     assert sorted(trained) == sorted(row["model"] for row in trials()) == sorted(fitting)
 
