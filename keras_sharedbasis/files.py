@@ -59,5 +59,5 @@ def read_json(path: Path) -> Any:
         return json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
         raise UserError(
-            f'"{path}" is not valid JSON ({first_line(error)}). Restore it, or save it as UTF-8.'
+            f'"{path}" is not valid JSON ({first_line(error)}). Mend it, and save it as UTF-8.'
         ) from None

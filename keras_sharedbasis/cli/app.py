@@ -1,6 +1,7 @@
 """From arguments to a command, and from errors to an exit status."""
 
 import contextlib
+import io
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -55,6 +56,8 @@ def _unchecked(kind: type) -> type:
 
 
 def _run(parsed: Any) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a class name may not fit the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     kind, command = next(
         entry for entry in _COMMANDS.values() if entry[0] in type(parsed).__bases__
     )

@@ -53,12 +53,12 @@ def _open_folder(root: Path) -> dict[str, PhotoSet]:
 def _open_file(file: Path, root: Path) -> PhotoSet:
     content = read_json(file)
     try:
-        categories = dict(sorted((int(c["id"]), str(c["name"])) for c in content["categories"]))
+        categories = dict(sorted((int(c["id"]), c["name"].strip()) for c in content["categories"]))
         photos = _read_photos(content, categories, file)
         names = [str(image["file_name"]).replace("\\", "/") for image in content["images"]]
     except UserError:
         raise
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise UserError(
             f'"{file}" is not in COCO\'s format ({type(error).__name__}: {first_line(error)}). '
             'It needs "images", "annotations" and "categories".'
@@ -102,6 +102,7 @@ def _read_photos(content: Any, categories: dict[int, str], file: Path) -> list[P
     if len(photos) < len(content["images"]):
         raise UserError(f'"{file}" gives two images the same id. Make the ids distinct.')
     for annotation in content["annotations"]:
+        annotation["category_id"] = int(annotation["category_id"])
         where = f'Annotation {annotation.get("id")} in "{file}"'
         for key, known in (("image_id", photos), ("category_id", categories)):
             if annotation[key] not in known:

@@ -87,7 +87,7 @@ class DetectionExamples(Examples):
         corners = (
             np.array([o["bbox"] for o in objects]).reshape(-1, 2, 2).cumsum(1).clip(0, image.size)
         )
-        has_area = (corners[:, 1] > corners[:, 0]).all(1)
+        has_area = (corners[:, 1] - corners[:, 0]).min(1) > 0
         objects, corners = (
             [o for o, kept in zip(objects, has_area, strict=True) if kept],
             corners[has_area],

@@ -3,10 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 import tensorflow as tf
-from PIL import Image, ImageDraw
+from PIL import Image, ImageColor, ImageDraw
 
 from keras_sharedbasis.console import notify, printable
 from keras_sharedbasis.data.decoding import BadImage, decode_image
@@ -89,9 +88,7 @@ def _free_name(folder: Path, stem: str) -> Path:
 
 
 def draw(image: Image.Image, detections: list[Detection], names: list[str]) -> Image.Image:
-    colours = [
-        matplotlib.colormaps["tab10"](n % 10, bytes=True)[:3] for n in range(len(detections))
-    ]
+    colours = [ImageColor.getrgb(f"hsl({137 * n % 360}, 90%, 50%)") for n in range(len(detections))]
     pixels = np.array(image)
     for detection, colour in zip(detections, colours, strict=True):
         if detection.mask is not None:
