@@ -68,7 +68,8 @@ def create_model(
         dtype="float32",
         name="normalize",
     )(images)
-    plan = Blueprint(architecture, basis_norm, _QUICK_RESIDUAL_SCALE if quick_start else 1.0)
+    faint = 0.0 if architecture.family.variants else _QUICK_RESIDUAL_SCALE  # 0 suits bottlenecks
+    plan = Blueprint(architecture, basis_norm, faint if quick_start else 1.0)
     x = module.build(x, plan)
     for bases in plan.pools.values():
         pool_penalty(ortho_weight, bases, plan.penalized_convs)
@@ -92,6 +93,8 @@ def _shrink_kernels(model: keras.Model) -> None:
                 variable.assign(tf.math.l2_normalize(variable, axis=(0, 1, 2)))
             elif variable.ndim == 4:
                 variable.assign(variable * _QUICK_KERNEL_SCALE)
+            elif variable.name == "moving_variance":
+                variable.assign(variable * _QUICK_KERNEL_SCALE**2)
 
 
 def _check_input_shape(shape: tuple[int | None, ...]) -> None:
