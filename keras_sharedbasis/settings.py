@@ -44,7 +44,7 @@ class TrainSettings:
     schedule: Literal["paper", "short"] | None = None
     """The paper's drops, or warm-up and cosine decay. Default: short for demos and --weights."""
     learning_rate: float | None = None
-    """Default, per 256 images of the batch: 0.1; 0.04 from --weights; see docs/training.md."""
+    """Default, per 256 images of the batch: 0.1 (paper), 0.2 or 0.4 (short), 0.04 (--weights)."""
     weight_decay: float | None = None
     """Default: the paper's."""
     ortho_weight: float = 10.0
@@ -151,9 +151,8 @@ def resolve(settings: TrainSettings, training_images: int, replicas: int) -> Tra
     else:
         batch = min(training_images, 32 if (settings.image_size or 0) > 64 else 64)
     settings = with_batch_size(settings, batch, replicas)
-    # Only the narrow CIFAR-10 networks are stable at a higher rate than the paper's.
-    is_narrow = settings.schedule == "short" and protocol is CIFAR10
-    rate = 0.04 if settings.weights else 0.4 if is_narrow else 0.1
+    short_rate = 0.4 if protocol is CIFAR10 else 0.2  # the wider networks diverge sooner
+    rate = 0.04 if settings.weights else short_rate if settings.schedule == "short" else 0.1
     return settings.with_defaults(learning_rate=rate * (settings.batch_size or 0) / _PAPER_BATCH)
 
 

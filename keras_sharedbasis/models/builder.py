@@ -19,6 +19,7 @@ from keras_sharedbasis.settings import MIN_IMAGE_SIZE
 
 _QUICK_RESIDUAL_SCALE = 0.3
 _QUICK_KERNEL_SCALE = 0.4
+_QUICK_FEATURES = 64
 
 
 def family_module(family: Family) -> ModuleType:
@@ -82,6 +83,7 @@ def create_model(
     model = keras.Model(images, x, name=name)
     if quick_start:
         _shrink_kernels(model)
+        _soften_features(model, len(architecture.family.depths))
     return model
 
 
@@ -95,6 +97,13 @@ def _shrink_kernels(model: keras.Model) -> None:
                 variable.assign(variable * _QUICK_KERNEL_SCALE)
             elif variable.name == "moving_variance":
                 variable.assign(variable * _QUICK_KERNEL_SCALE**2)
+
+
+def _soften_features(model: keras.Model, stages: int) -> None:
+    """The classifier's steps grow with its number of inputs, and with thousands they overshoot."""
+    for layer in model.layers:
+        if layer.name in ("head_bn", f"stage{stages}_block1_shortcut_bn"):
+            layer.gamma.assign(layer.gamma * min(_QUICK_FEATURES / layer.gamma.shape[0], 1) ** 0.5)
 
 
 def _check_input_shape(shape: tuple[int | None, ...]) -> None:
