@@ -16,7 +16,7 @@ Augmentation = Literal["imagenet", "cifar", "light", "shift", "none"]
 
 _PAPER_BATCH = 256
 _PAPER_SCALE = 40_000  # training images; the paper's smallest set has about this many
-_DEMO = {"epochs": 10, "image_size": 32, "augmentation": "shift", "schedule": "short"}
+_DEMO = {"epochs": 10, "image_size": 32, "augmentation": "none", "schedule": "short"}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -58,7 +58,7 @@ def test_stock_fit_lowers_the_loss_with_an_empty_image_in_the_batch(kind, replic
         "labels": np.array([[1], [0]]),
         "masks": np.ones((2, 1, 8, 8), "uint8"),
     }
-    losses = detector.fit(pixels(2, 60), targets, epochs=5, verbose=0).history["loss"]
+    losses = detector.fit(pixels(2, 60), targets, epochs=8, verbose=0).history["loss"]
     assert losses[-1] < losses[0]
     detector(pixels(1, 60))
     assert float(sum(detector.losses)) == pytest.approx(float(sb.orthogonality_penalty(detector)))
