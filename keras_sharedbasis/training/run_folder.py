@@ -43,6 +43,7 @@ class RunFolder:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the folder. The system lets go of the lock if the process dies."""
+        created = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             lock = filelock.FileLock(self.path / ".lock").acquire(blocking=False)
@@ -53,7 +54,14 @@ class RunFolder:
         with lock:
             for leftover in self.path.glob(f"{PARTIAL_PREFIX}*"):
                 shutil.rmtree(leftover, ignore_errors=True)
-            yield
+            try:
+                yield
+            finally:
+                if created and not self.config.exists():  # the run never started
+                    with contextlib.suppress(OSError):
+                        (self.path / ".lock").unlink()
+                        for folder in created:
+                            folder.rmdir()
 
     def read_config(self) -> dict[str, Any]:
         config = read_json(self.config)

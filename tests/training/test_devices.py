@@ -121,7 +121,7 @@ def test_evaluation_sees_each_image_once(count, batch_size, replicas):
 @pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
 def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(cli, command, tiny_file, kills):
     tiny_net(dropout=0.3).save(tiny_file)
-    args = (*command, "--epochs", 8 * kills, "--checkpoint-minutes", 0)
+    args = (*command, "--epochs", 30 + 12 * kills, "--checkpoint-minutes", 0)
     cli(*args, "--output", "unbroken")
     moments = random.Random(0)
     for _ in range(kills):

@@ -86,6 +86,7 @@ def test_a_finished_or_different_run_is_never_overwritten(train, stripes):
 
 
 def test_a_folder_in_use_or_full_of_other_things_is_refused(train):
+    Path("run").mkdir()
     with RunFolder(Path("run")).locked():
         train().assert_refused("Another process")
     Path("run/thesis.tex").touch()
