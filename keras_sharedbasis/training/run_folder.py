@@ -80,6 +80,8 @@ class RunFolder:
         if not self.config.exists():
             return
         stored = self.read_config()
+        if ("tuner" in stored) != ("tuner" in config):
+            raise UserError(f'"{self.path}" belongs to another command. Choose another --output.')
         changes = [
             f"{flag(name)} was {stored[name]}, not {value}"
             for name, value in config.items()
