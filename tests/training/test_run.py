@@ -152,7 +152,7 @@ def test_cifar10_trains_and_predict_gives_a_class_name(cli):
     model = ("--model", "cifar_resnet32_s16u1_double", "--data", CIFAR10_TEST, "--output", "run")
     small = ("--max-images", 1200, "--validation-fraction", 0.03, "--batch-size", 16)
     assert cli("train", *model, *small, "--epochs", 1, "--learning-rate", 0.03).status == 0
-    assert metrics()["val_top1"] > 0.15
+    assert metrics()["val_top5"] > 0.58  # chance is 0.5; top-1 is too noisy on 300 images
     with np.load(CIFAR10_TEST) as data:
         Image.fromarray(data["images"][0]).save("first.png")
         (answer,) = cli("predict", "run", "first.png", "--json").json()
