@@ -5,6 +5,7 @@ from typing import Any
 
 import keras
 import tensorflow as tf
+from tensorflow.python.framework.ops import gradient_registry
 
 from keras_sharedbasis.layers.base import serializable
 
@@ -29,6 +30,16 @@ def _channel_sums(x: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Ten
         return tf.reshape(tf.nn.bias_add(rows * (2 * wide[1]), wide[0]), tf.shape(x))
 
     return tf.reduce_sum(tf.reshape(columns, (2, -1, x.shape[3])), 1), gradient
+
+
+def release_traced_graphs() -> None:
+    """Let go of the graphs that `tf.custom_gradient` keeps for ever, in a global registry.
+
+    Call it only between trainings: a graph that is not yet differentiated needs its entries.
+    """
+    for name in list(gradient_registry.list()):
+        if name.startswith("CustomGradient-"):
+            del gradient_registry._registry[name]
 
 
 @serializable

@@ -1,10 +1,12 @@
 """KerasTuner's oracles, made to pass over what is over budget and to survive a kill."""
 
 import itertools
+import warnings
 from pathlib import Path
 from typing import Any
 
 import keras_tuner
+from sklearn.exceptions import ConvergenceWarning
 
 from keras_sharedbasis.files import write_json
 from keras_sharedbasis.search.hypermodel import declare
@@ -52,7 +54,8 @@ class _Hyperband(_Budgeted, keras_tuner.oracles.HyperbandOracle):
 
 class _Bayesian(_Budgeted, keras_tuner.oracles.BayesianOptimizationOracle):
     def populate_space(self, trial_id: str) -> dict[str, Any]:
-        values = super().populate_space(trial_id)["values"]
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            values = super().populate_space(trial_id)["values"]
         if values is not None and self._duplicate(values := self.space.within_budget(values)):
             values = self._random_values()
         return _response(values)

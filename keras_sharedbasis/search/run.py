@@ -17,6 +17,7 @@ from keras_sharedbasis.console import notify
 from keras_sharedbasis.data.sources import training_splits
 from keras_sharedbasis.errors import RunStopped, UserError
 from keras_sharedbasis.files import read_json, write_json
+from keras_sharedbasis.layers.batch_norm import release_traced_graphs
 from keras_sharedbasis.search import report
 from keras_sharedbasis.search.oracles import OBJECTIVE, create_oracle
 from keras_sharedbasis.search.settings import SearchSettings
@@ -61,6 +62,7 @@ class _Search:
             return max(epoch[OBJECTIVE] for epoch in trainer.progress.history)
         finally:
             del trainer
+            release_traced_graphs()
             keras.backend.clear_session()
             gc.collect()
 

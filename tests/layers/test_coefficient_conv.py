@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import keras
 import numpy as np
 import pytest
@@ -6,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import keras_sharedbasis as sb
-from keras_sharedbasis.layers.batch_norm import BatchNorm
+from keras_sharedbasis.layers.batch_norm import BatchNorm, release_traced_graphs
 from support import pixels, run_python, scramble
 
 
@@ -98,3 +101,16 @@ print(convolution.has_grouped_gradients(), tape.gradient(y, kernel).numpy().rave
 """
     out = run_python(code, env={"TF_ENABLE_ONEDNN_OPTS": "0", "CUDA_VISIBLE_DEVICES": ""})
     assert out.strip() == "False [0. 0. 2. 2. 1. 1. 3. 3.]"
+
+
+def test_fault_a_custom_gradient_keeps_its_graph_alive():
+    x, norm = tf.ones((2, 2, 2, 5)), BatchNorm()
+    norm(x)
+    function = tf.function(lambda: norm(x, training=True), autograph=False)
+    graph = weakref.ref(function.get_concrete_function().graph)
+    del function
+    gc.collect()
+    assert graph() is not None
+    release_traced_graphs()
+    gc.collect()
+    assert graph() is None
