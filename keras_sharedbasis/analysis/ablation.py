@@ -78,7 +78,8 @@ def gradient_panels(
         flow.plot(axes)
         axes.set_title(f"Basis BN {'on' if norm else 'off'}, penalty {'on' if penalty else 'off'}")
         axes.label_outer()
-        answers = model.predict(validation[0], verbose=0).argmax(1)
+        batches = np.array_split(validation[0], -(-held_out // batch_size))
+        answers = np.concatenate([model(batch) for batch in batches]).argmax(1)
         similarities = [mean_off_diagonal(s["basis"]) for s in cosine_similarities(model).values()]
         rows.append(
             {
