@@ -4,15 +4,26 @@ import math
 from typing import Any
 
 import keras
+import tensorflow as tf
 from keras import KerasTensor, layers, ops
 
 from keras_sharedbasis.layers.base import he_fan_out
+from keras_sharedbasis.layers.convolution import USUAL_BATCH_SIZE, convolve
 from keras_sharedbasis.models.blocks import pad_for_stride
 
 CHANNELS = 256
 BOX_GRID, MASK_GRID = 7, 14
 MASK_SIZE = 2 * MASK_GRID
 _PRIOR = 0.01  # RetinaNet's first guess that an anchor holds an object
+
+
+class Conv2D(layers.Conv2D):
+    """Faster on a CPU. It keeps the name because saved weights are filed under their class's."""
+
+    def convolution_op(self, inputs: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+        # One photo's pyramid, or its regions, are as much work as a batch of small images.
+        kernel = tf.convert_to_tensor(kernel)
+        return convolve(inputs, kernel, self.strides, self.padding, batch_size=USUAL_BATCH_SIZE)
 
 
 def _normal(deviation: float = 0.01) -> dict[str, Any]:
@@ -23,7 +34,7 @@ def _conv(
     x: KerasTensor, filters: int, size: int, name: str, stride: int = 1, **options: Any
 ) -> KerasTensor:
     x, padding = pad_for_stride(x, size, stride, name)
-    return layers.Conv2D(filters, size, stride, padding, name=name, **options)(x)
+    return Conv2D(filters, size, stride, padding, name=name, **options)(x)
 
 
 def feature_pyramid(widths: list[int], retina: bool) -> keras.Model:

@@ -5,15 +5,30 @@ import functools
 import keras
 import tensorflow as tf
 
+from keras_sharedbasis.layers import winograd
 from keras_sharedbasis.layers.base import Shape, serializable
 
 Pair = tuple[int, int]
 
+USUAL_BATCH_SIZE = 32
+
 
 def convolve(
-    x: tf.Tensor, kernel: tf.Tensor, strides: Pair, padding: str, dilation: Pair = (1, 1)
+    x: tf.Tensor,
+    kernel: tf.Tensor,
+    strides: Pair,
+    padding: str,
+    dilation: Pair = (1, 1),
+    batch_size: int | None = None,
 ) -> tf.Tensor:
-    """A 2-D convolution. `padding` is "same", "valid" or "symmetric" (PyTorch's)."""
+    """A 2-D convolution. `padding` is "same", "valid" or "symmetric" (PyTorch's).
+
+    Given the `batch_size` to expect, it may use Winograd's method. Leave that out for a graph
+    that may be exported, since converters need a plain convolution.
+    """
+    keeps_size = padding != "valid" and (*strides, *dilation) == (1, 1, 1, 1)
+    if batch_size and keeps_size and winograd.is_faster(x, kernel, batch_size):
+        return winograd.convolve(x, kernel)
     if padding == "symmetric":
         margins = [(size - 1) * d // 2 for size, d in zip(kernel.shape[:2], dilation, strict=True)]
         if tuple(strides) == (1, 1) and kernel.shape[0] % 2 and kernel.shape[1] % 2:
