@@ -6,6 +6,7 @@ each line on its standard input it must train one step and print its peak memory
 
 import contextlib
 import functools
+import os
 import resource
 import shlex
 import subprocess
@@ -19,6 +20,7 @@ KERAS = "keras.applications.ResNet50"
 
 
 def serve(name: str, precision: str, batch_size: str) -> None:
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # as the recipes do, and for Keras's too
     import keras
     import numpy as np
 
@@ -65,9 +67,13 @@ def compare(name: str, precision: str, peer: str | None, rounds: int) -> None:
     print(f"Peak MiB: {peaks}", flush=True)
 
 
-def main(peer: str | None = None, rounds: int = 7) -> None:
+def main(
+    peer: str | None = None,
+    rounds: int = 7,
+    precisions: tuple[str, ...] = ("float32", "mixed_bfloat16"),
+) -> None:
     for name in CASES:
-        for precision in ("float32", "mixed_bfloat16"):
+        for precision in precisions:
             compare(name, precision, peer, rounds)
 
 

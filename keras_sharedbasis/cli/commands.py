@@ -16,6 +16,7 @@ from keras_sharedbasis.console import progress_bar
 from keras_sharedbasis.errors import UserError
 from keras_sharedbasis.files import check_output_file
 from keras_sharedbasis.models.registry import PAPER_ERRORS, list_models, parse_name
+from keras_sharedbasis.onednn import request_onednn
 from keras_sharedbasis.search.settings import SearchSettings
 from keras_sharedbasis.settings import TrainSettings
 from keras_sharedbasis.startup import import_frameworks
@@ -68,6 +69,7 @@ def models(given: options.Models) -> None:
 
 
 def train(settings: TrainSettings) -> None:
+    request_onednn()
     import_frameworks()
     from keras_sharedbasis.training import run
 

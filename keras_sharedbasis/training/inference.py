@@ -7,6 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_sharedbasis import onednn
 from keras_sharedbasis.data.batches import Examples, evaluation_batches
 
 Batch = dict[str, tf.Tensor]
@@ -20,8 +21,14 @@ class Predictor:
     ) -> None:
         self._strategy, self._batch_size = strategy, batch_size
 
+        def answer(part: Batch) -> Any:
+            if part["index"].shape[0] != 1 or not onednn.is_slow_on_one_image():
+                return forward(part)
+            twice = forward({key: tf.concat([value, value], 0) for key, value in part.items()})
+            return keras.tree.map_structure(lambda value: value[:1], twice)
+
         def step(batch: Batch) -> Any:
-            results = strategy.run(lambda part: (part["index"], forward(part)), (batch,))
+            results = strategy.run(lambda part: (part["index"], answer(part)), (batch,))
             return keras.tree.map_structure(lambda value: strategy.gather(value, 0), results)
 
         self._step = tf.function(step, autograph=False)

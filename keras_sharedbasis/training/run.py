@@ -8,6 +8,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from keras_sharedbasis import onednn
 from keras_sharedbasis.console import notify
 from keras_sharedbasis.data.sources import training_splits
 from keras_sharedbasis.deploy.profiling import count_parameters
@@ -118,6 +119,12 @@ def _train_in(folder: RunFolder, trainer: Trainer) -> dict[str, Any]:
         f"{len(splits['val']):,}: {settings.epochs} epochs at batch {settings.batch_size} on "
         f'{trainer.devices.replicas} device(s), into "{folder.path}".'
     )
+    parts = trainer.devices.replicas * settings.accumulation_steps
+    if settings.batch_size == parts and onednn.is_slow_on_one_image():
+        notify(
+            "oneDNN is very slow on one image at a time on this processor. Use a larger "
+            "--batch-size, or set TF_ENABLE_ONEDNN_OPTS=0."
+        )
     if trainer.progress.step:
         notify(f"Resuming at step {trainer.progress.step} of {trainer.total_steps}.")
 
