@@ -10,7 +10,7 @@ from keras_sharedbasis.data.labelled import LabelledExamples
 from keras_sharedbasis.errors import UserError
 from keras_sharedbasis.layers.classifier import find_classifier
 from keras_sharedbasis.training.inference import Batch, Predictor
-from keras_sharedbasis.weights.transfer import gives_probabilities
+from keras_sharedbasis.weights.transfer import as_logits, gives_probabilities
 
 
 def class_names_of(model: keras.Model) -> tuple[str, ...]:
@@ -28,7 +28,7 @@ def logits_predictor(
 
     def forward(batch: Batch) -> tf.Tensor:
         outputs = tf.cast(model(tf.cast(batch["images"], tf.float32), training=False), tf.float32)
-        return tf.math.log(outputs + 1e-30) if probabilities else outputs
+        return as_logits(outputs, probabilities)
 
     return Predictor(forward, strategy, batch_size)
 

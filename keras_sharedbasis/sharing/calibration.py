@@ -14,6 +14,7 @@ from keras_sharedbasis.console import progress_bar
 from keras_sharedbasis.errors import UserError
 from keras_sharedbasis.graph import Graph, Step
 from keras_sharedbasis.sharing.groups import Group
+from keras_sharedbasis.weights.transfer import as_logits
 
 _BATCH_SIZE = 8
 _PATCHES = 40_000  # sampled for each layer, over all the images
@@ -69,7 +70,7 @@ def measure(
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(batch)
             outputs = tf.nest.flatten(graph.run(batch, watch))
-            outputs = [tf.math.log(y + 1e-30) if probabilities else y for y in outputs]
+            outputs = [as_logits(y, probabilities) for y in outputs]
         directions = [_random_direction(y, random) for y in outputs]
         gradients = tape.gradient(outputs, [y for *_, y in visits], directions, "zero")
         results = []

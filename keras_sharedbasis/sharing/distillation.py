@@ -10,6 +10,7 @@ from keras_sharedbasis.console import progress_bar
 from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
 from keras_sharedbasis.training.schedules import short_schedule
+from keras_sharedbasis.weights.transfer import as_logits
 
 _BATCH_SIZE = 8
 # LAMB's step is relative to each variable's size, so one rate suits any trained network.
@@ -32,7 +33,7 @@ def distill(
 
     def outputs(model: keras.Model, batch: tf.Tensor) -> list[Any]:
         results = keras.tree.flatten(model(batch, training=False))
-        return [tf.math.log(y + 1e-30) if probabilities else y for y in results]
+        return [as_logits(y, probabilities) for y in results]
 
     @tf.function(autograph=False)
     def step(batch: tf.Tensor) -> None:

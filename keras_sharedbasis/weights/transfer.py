@@ -20,6 +20,10 @@ def gives_probabilities(model: keras.Model) -> bool:
     return _is_softmax(Graph(model).steps[-1].operation)
 
 
+def as_logits(outputs: Any, are_probabilities: bool) -> Any:
+    return keras.ops.log(outputs + 1e-30) if are_probabilities else outputs
+
+
 def adapt(model: keras.Model, image_size: int | None, classes: int | None = None) -> keras.Model:
     """A copy that ends in a `Classifier`: a new one for `classes`, or else the model's own."""
     graph = Graph(model)
