@@ -75,7 +75,8 @@ def suppress(
         apart = boxes + tf.cast(groups, tf.float32)[:, None] * (tf.reduce_max(boxes) + 1)
         eligible = tf.where(area(boxes) > 0, scores, -1.0)
         kept = tf.image.non_max_suppression(apart, eligible, limit, overlap, min_score)
-        places = tf.range(count := tf.size(kept))[:, None]
+        count = tf.size(kept)
+        places = tf.range(count)[:, None]
         shapes = ((limit, 4), (limit,), (limit,))
         rows = zip(inputs, shapes, strict=True)
         return (*(tf.scatter_nd(places, tf.gather(v, kept), shape) for v, shape in rows), count)

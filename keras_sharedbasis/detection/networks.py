@@ -1,5 +1,6 @@
 """The trainable parts of the detectors, each a small functional model."""
 
+import functools
 import math
 from typing import Any
 
@@ -65,10 +66,11 @@ def retina_head(anchors: int, classes: int) -> keras.Model:
     level = keras.Input((None, None, CHANNELS))
 
     def tower(name: str, filters: int, **options: Any) -> KerasTensor:
-        x = level
+        # Plain layers: on the coarse levels, Winograd's method would cost more than it saves.
+        x, plain = level, functools.partial(layers.Conv2D, kernel_size=3, padding="same")
         for number in range(1, 5):
-            x = _conv(x, CHANNELS, 3, f"{name}_hidden{number}", activation="relu", **_normal())
-        return _conv(x, filters, 3, name, **_normal(), **options)
+            x = plain(CHANNELS, activation="relu", name=f"{name}_hidden{number}", **_normal())(x)
+        return plain(filters, name=name, **_normal(), **options)(x)
 
     prior = keras.initializers.Constant(math.log(_PRIOR / (1 - _PRIOR)))
     scores = tower("scores", anchors * classes, bias_initializer=prior)
