@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -149,3 +150,19 @@ FAMILY_SAMPLES = [
     "cifar_densenet121_s16u1",
     "cifar_resnext50_s64u4",
 ]
+
+
+def few_photos(numbers):
+    """A COCO folder whose train and validation splits are the same few photos of the sample."""
+    sample = SHARED / "data" / "coco_sample"
+    content = json.loads((sample / "annotations" / "instances_val2017.json").read_text())
+    content["images"] = [image for image in content["images"] if image["id"] in numbers]
+    content["annotations"] = [a for a in content["annotations"] if a["image_id"] in numbers]
+    used = {annotation["category_id"] for annotation in content["annotations"]}
+    content["categories"] = [c for c in content["categories"] if c["id"] in used]
+    Path("data/images").mkdir(parents=True)
+    for image in content["images"]:
+        shutil.copy(sample / "val2017" / image["file_name"], "data/images")
+    for split in ("train", "val"):
+        Path(f"data/{split}.json").write_text(json.dumps(content))
+    return content

@@ -1,7 +1,6 @@
 import json
 import math
 import runpy
-import shutil
 import sys
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from PIL import Image
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.training.devices import Devices
-from support import ROOT, SHARED, needs_shared, pixels, scramble
+from support import ROOT, few_photos, needs_shared, pixels, scramble
 
 KINDS = ("faster_rcnn", "mask_rcnn", "retinanet")
 PARAMETERS = {
@@ -63,22 +62,6 @@ def test_stock_fit_lowers_the_loss_with_an_empty_image_in_the_batch(kind, replic
     detector(pixels(1, 60))
     assert float(sum(detector.losses)) == pytest.approx(float(sb.orthogonality_penalty(detector)))
     assert float(sum(detector.losses)) > 0
-
-
-def few_photos(numbers):
-    """A COCO folder whose train and validation splits are the same few photos of the sample."""
-    sample = SHARED / "data" / "coco_sample"
-    content = json.loads((sample / "annotations" / "instances_val2017.json").read_text())
-    content["images"] = [image for image in content["images"] if image["id"] in numbers]
-    content["annotations"] = [a for a in content["annotations"] if a["image_id"] in numbers]
-    used = {annotation["category_id"] for annotation in content["annotations"]}
-    content["categories"] = [c for c in content["categories"] if c["id"] in used]
-    Path("data/images").mkdir(parents=True)
-    for image in content["images"]:
-        shutil.copy(sample / "val2017" / image["file_name"], "data/images")
-    for split in ("train", "val"):
-        Path(f"data/{split}.json").write_text(json.dumps(content))
-    return content
 
 
 def run_recipe(kind, monkeypatch):

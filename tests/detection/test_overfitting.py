@@ -1,0 +1,51 @@
+import keras
+import pytest
+import tensorflow as tf
+
+import keras_sharedbasis as sb
+from keras_sharedbasis.data.batches import evaluation_batches
+from keras_sharedbasis.detection.coco import open_detection_data
+from keras_sharedbasis.detection.examples import DetectionExamples
+from keras_sharedbasis.detection.task import detector_inputs
+from support import few_photos, hub_weights, needs_shared
+
+pytestmark = needs_shared
+
+TWO_PHOTOS = {555705, 297343}  # two cats, and a stop sign
+FOUR_PHOTOS = {*TWO_PHOTOS, 403817, 85329}  # also a cat, a laptop and a tv, and a person with a tie
+
+
+@pytest.mark.parametrize(
+    ("kind", "photos", "image_size", "steps"),
+    [
+        pytest.param("retinanet", TWO_PHOTOS, 64, 50, id="small"),
+        *(
+            pytest.param(kind, FOUR_PHOTOS, 96, steps, id=kind, marks=pytest.mark.slow)
+            for kind, steps in {"faster_rcnn": 70, "mask_rcnn": 100, "retinanet": 200}.items()
+        ),
+    ],
+)
+def test_a_detector_overfits_a_few_photos_and_saves(kind, photos, image_size, steps, cli):
+    few_photos(photos)
+    split = open_detection_data("data", None)["train"]
+    classes = list(split.categories.values())
+    examples = DetectionExamples(split, classes, image_size, with_masks=kind == "mask_rcnn")
+    (batch,) = evaluation_batches(examples, len(photos), tf.distribute.get_strategy())
+    inputs = detector_inputs(batch)
+
+    detector = sb.create_detector(kind, "resnet18", len(classes), image_size=image_size)
+    sb.load_torch_weights(detector.backbone, hub_weights("timm/resnet18.a1_in1k"))
+    detector.backbone.trainable = False  # for speed
+    rate = keras.optimizers.schedules.CosineDecay(0.0, steps, warmup_target=4e-4, warmup_steps=5)
+    detector.compile(keras.optimizers.Adam(rate))
+    repeated = tf.data.Dataset.from_tensors((inputs, batch)).repeat(steps)
+    detector.fit(repeated, shuffle=False, verbose=0)
+    detector.save("detector.keras")
+
+    figures = cli("evaluate", "detector.keras", "--data", "data", "--json").json()
+    assert figures["box_ap50"] >= 0.9, figures
+    if kind == "mask_rcnn":
+        assert figures["mask_ap50"] >= 0.9, figures
+    expected = detector(inputs)
+    for key, value in keras.saving.load_model("detector.keras")(inputs).items():
+        assert value.numpy().tolist() == expected[key].numpy().tolist(), key
