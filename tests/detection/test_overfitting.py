@@ -12,7 +12,8 @@ from support import few_photos, hub_weights, needs_shared
 pytestmark = needs_shared
 
 TWO_PHOTOS = {555705, 297343}  # two cats, and a stop sign
-FOUR_PHOTOS = {*TWO_PHOTOS, 403817, 85329}  # also a cat, a laptop and a tv, and a person with a tie
+# All are padded to the same size, in the batch and when evaluated alone.
+THREE_PHOTOS = {*TWO_PHOTOS, 85329}  # also a person with a tie
 
 
 @pytest.mark.parametrize(
@@ -20,8 +21,8 @@ FOUR_PHOTOS = {*TWO_PHOTOS, 403817, 85329}  # also a cat, a laptop and a tv, and
     [
         pytest.param("retinanet", TWO_PHOTOS, 64, 50, id="small"),
         *(
-            pytest.param(kind, FOUR_PHOTOS, 96, steps, id=kind, marks=pytest.mark.slow)
-            for kind, steps in {"faster_rcnn": 70, "mask_rcnn": 100, "retinanet": 200}.items()
+            pytest.param(kind, THREE_PHOTOS, 96, steps, id=kind, marks=pytest.mark.slow)
+            for kind, steps in {"faster_rcnn": 70, "mask_rcnn": 70, "retinanet": 150}.items()
         ),
     ],
 )
