@@ -45,6 +45,8 @@ def test_the_command_trains_on_onednn_and_warns_of_single_images(stripes, tiny_f
 @pytest.mark.parametrize(("is_slow", "seen"), [(False, 1), (True, 2)])
 def test_a_single_image_is_evaluated_as_a_pair_where_that_is_faster(is_slow, seen, monkeypatch):
     monkeypatch.setattr(onednn, "is_slow_on_one_image", lambda: is_slow)
-    predictor = Predictor(lambda b: b["value"] + len(b["value"]), tf.distribute.get_strategy(), 1)
+    predictor = Predictor(
+        lambda b: b["value"] + b["value"].shape[0], tf.distribute.get_strategy(), 1
+    )
     batches = predictor(Numbers("numbers", {"value": tf.TensorSpec((), tf.int32)}))
     assert [values.tolist() for _, values in batches] == [[seen], [10 + seen], [20 + seen]]
