@@ -20,6 +20,7 @@ def convolve(
     padding: str,
     dilation: Pair = (1, 1),
     batch_size: int | None = None,
+    differentiable: bool = True,
 ) -> tf.Tensor:
     """A 2-D convolution. `padding` is "same", "valid" or "symmetric" (PyTorch's).
 
@@ -38,6 +39,10 @@ def convolve(
             x, padding = tf.pad(x, [[0, 0], *([m, m] for m in margins), [0, 0]]), "valid"
 
     def apply(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+        is_dilated = max(dilation) > 1 and max(strides) == 1
+        if differentiable and is_dilated and not has_grouped_gradients():
+            # Without oneDNN, `conv2d` has no dilated gradient either. This rearranges the pixels.
+            return tf.nn.convolution(x, kernel, padding=padding.upper(), dilations=list(dilation))
         return tf.nn.conv2d(x, kernel, list(strides), padding.upper(), dilations=list(dilation))
 
     groups = x.shape[-1] // kernel.shape[2]

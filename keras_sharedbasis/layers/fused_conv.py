@@ -59,7 +59,15 @@ class FusedConv(keras.Layer):
             x = tf.nn.depthwise_conv2d(x, kernel, strides, padding, dilations=self.dilation_rate)
         else:
             batch_size = x.shape[0] if self.as_constants else None
-            x = convolve(x, kernel, self.strides, self.padding, self.dilation_rate, batch_size)
+            x = convolve(
+                x,
+                kernel,
+                self.strides,
+                self.padding,
+                self.dilation_rate,
+                batch_size,
+                differentiable=False,
+            )
         if self.use_bias:
             x = tf.nn.bias_add(x, self._read(self.bias))
         return self.activation(x)
