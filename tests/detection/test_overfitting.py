@@ -22,7 +22,7 @@ THREE_PHOTOS = {*TWO_PHOTOS, 85329}  # also a person with a tie
         pytest.param("retinanet", TWO_PHOTOS, 64, 50, id="small"),
         pytest.param("retinanet", THREE_PHOTOS, 96, 150, id="retinanet", marks=pytest.mark.slow),
         pytest.param("faster_rcnn", THREE_PHOTOS, 96, 70, id="faster_rcnn", marks=pytest.mark.slow),
-        # The tie's thin mask is not reliably learnt in so few steps.
+        # The masks of three photos are not reliably learnt in so few steps.
         pytest.param("mask_rcnn", TWO_PHOTOS, 96, 60, id="mask_rcnn", marks=pytest.mark.slow),
     ],
 )
