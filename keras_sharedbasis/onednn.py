@@ -26,7 +26,11 @@ def is_on() -> bool:
     return bool(_pywrap_util_port.IsMklEnabled())
 
 
+def is_on_with_avx2() -> bool:
+    return is_on() and _has_only_avx2()
+
+
 def is_slow_on_one_image() -> bool:
     import tensorflow as tf
 
-    return is_on() and _has_only_avx2() and not tf.config.get_visible_devices("GPU")
+    return is_on_with_avx2() and not tf.config.get_visible_devices("GPU")

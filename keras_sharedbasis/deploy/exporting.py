@@ -68,7 +68,8 @@ def export(
     path = Path(path).expanduser()
     if optimize not in ("size", "latency"):
         raise UserError(f'optimize must be "size" or "latency", not {optimize!r}.')
-    writer = importlib.import_module(f"keras_sharedbasis.deploy.{choose_format(path, int8)}")
+    file_format = choose_format(path, int8)
+    writer = importlib.import_module(f"keras_sharedbasis.deploy.{file_format}")
     if int8 and calibration_images is None:
         raise UserError("int8 needs calibration_images: an array of a few hundred typical inputs.")
     model = as_functional(model)
@@ -83,7 +84,8 @@ def export(
     expected = _float32_outputs(model, samples)
     head = find_classifier(model)
     names = list(head.class_names or ()) if head else []
-    serving = Serving(lower(model, optimize), names, images if int8 else None)
+    lowered = lower(model, optimize, may_split=file_format == "litert" and not int8)
+    serving = Serving(lowered, names, images if int8 else None)
 
     with atomic_path(path) as draft, _converting(model.name):
         writer.write(serving, draft)

@@ -6,19 +6,16 @@ import keras
 import numpy as np
 from keras import activations, layers
 
+from keras_sharedbasis.deploy import forms
+from keras_sharedbasis.deploy.fused_model import FusedModel
 from keras_sharedbasis.graph import Copier, Graph, Step
 from keras_sharedbasis.layers.batch_norm import BatchNorm, stored_scale_and_shift
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv, basis_of
-from keras_sharedbasis.layers.convolution import is_plain_conv
 from keras_sharedbasis.layers.fused_conv import FusedConv
 from keras_sharedbasis.layers.parts import IdleBasis
+from keras_sharedbasis.layers.plain_conv import is_plain_conv
 
 Goal = Literal["size", "latency"]
-
-# CPU kernels compute output channels in vectors, so a rank of 17 costs as much as one of 32.
-_VECTOR_CHANNELS = 16
-# Two convolutions must save this share of the arithmetic to pay for the tensor between them.
-_MIN_SAVING = 0.05
 
 
 def fuse(model: keras.Model) -> keras.Model:
@@ -32,13 +29,19 @@ def fuse(model: keras.Model) -> keras.Model:
     >>> len(fuse(model).layers) < len(model.layers)
     True
     """
-    return lower(model, "latency", as_constants=True)
+    fused = lower(model, "latency", as_constants=True)
+    return FusedModel(fused.input, fused.output, name=fused.name, trainable=False)
 
 
-def lower(model: keras.Model, goal: Goal, as_constants: bool = False) -> keras.Model:
-    """The fused model. For `"size"`, no BN is folded into a basis, so that one copy serves all."""
+def lower(
+    model: keras.Model, goal: Goal, as_constants: bool = False, may_split: bool = False
+) -> keras.Model:
+    """The fused model. For `"size"`, no BN is folded into a basis, so that one copy serves all.
+
+    `may_split` allows the form of `forms.split`, which pays only in LiteRT's float32 kernels.
+    """
     graph = Graph(model)
-    fused = graph.rebuild(_Lowering(graph, goal, as_constants), f"{model.name}_fused")
+    fused = graph.rebuild(_Lowering(graph, goal, as_constants, may_split), f"{model.name}_fused")
     fused.trainable = False
     return fused
 
@@ -55,20 +58,12 @@ def _activation_of(layer: Any) -> Any:
     return layer.activation if type(layer) is layers.Activation else None
 
 
-def is_cheaper_factorised(kernel_shape: tuple[int, ...], filters: int) -> bool:
-    def vectors(channels: int) -> int:
-        return -(-channels // _VECTOR_CHANNELS)
-
-    patch, rank = np.prod(kernel_shape[:3]), kernel_shape[3]
-    factorised = patch * vectors(rank) + rank * vectors(filters)
-    return bool(factorised < (1 - _MIN_SAVING) * patch * vectors(filters))
-
-
 class _Lowering:
     """Replays a graph, taking each convolution together with the BN and activation after it."""
 
-    def __init__(self, graph: Graph, goal: Goal, as_constants: bool) -> None:
-        self._graph, self._goal, self._as_constants = graph, goal, as_constants
+    def __init__(self, graph: Graph, goal: Goal, as_constants: bool, may_split: bool) -> None:
+        self._graph, self._goal = graph, goal
+        self._as_constants, self._may_split = as_constants, may_split
         self._copy = Copier(graph)
         self._absorbed: set[Step] = set()
         self._basis_convs: dict[Any, FusedConv] = {}
@@ -133,10 +128,15 @@ class _Lowering:
         if layer.norm is not None:
             norm_scale, norm_shift = stored_scale_and_shift(layer.norm)
             mix, bias = mix * norm_scale[:, None], bias + norm_shift @ mix
-        grouped = kernel.shape[2] != x.shape[-1]
+        form: forms.Form = "factorised"
+        if self._goal == "latency" and kernel.shape[2] == x.shape[-1]:
+            may_split = self._may_split and layer.strides == (1, 1)
+            form = forms.cheapest_form(kernel.shape, layer.filters, may_split)
         if keeps_basis:
             x = self._responses(step, x, kernels)
-        elif grouped or self._goal == "size" or is_cheaper_factorised(kernel.shape, layer.filters):
+        elif form == "split":
+            x = self._split_responses(layer, x, kernel)
+        elif form == "factorised":
             x = self._conv(x, f"{layer.name}_basis", kernel, np.zeros(len(mix)), None, layer)
         else:
             return self._conv(x, layer.name, kernel @ mix, bias, activation, layer)
@@ -152,8 +152,19 @@ class _Lowering:
         if layer.unique is None:
             return shared
         unique = self._conv(x, f"{layer.name}_unique", kernels[0], None, None, layer)
+        return self._join(layer, unique, shared)
+
+    def _split_responses(self, layer: CoefficientConv, x: Any, kernel: np.ndarray) -> Any:
+        whole, taps, sums = forms.split(kernel)
+        left = self._conv(x, f"{layer.name}_taps", taps, None, None)
+        left = self._conv(left, f"{layer.name}_sums", sums, None, None, layer)
+        return self._join(
+            layer, self._conv(x, f"{layer.name}_basis", whole, None, None, layer), left
+        )
+
+    def _join(self, layer: CoefficientConv, *responses: Any) -> Any:
         name = self._copy.unique_name(f"{layer.name}_concat")
-        return layers.Concatenate(name=name, dtype="float32")([unique, shared])
+        return layers.Concatenate(name=name, dtype="float32")(list(responses))
 
     def _affine(
         self, x: Any, name: str, scale: np.ndarray, shift: np.ndarray, activation: Any

@@ -8,8 +8,9 @@ import keras
 import tensorflow as tf
 from keras import KerasTensor, layers, ops
 
+from keras_sharedbasis.layers import plain_conv
 from keras_sharedbasis.layers.base import he_fan_out
-from keras_sharedbasis.layers.convolution import USUAL_BATCH_SIZE, convolve
+from keras_sharedbasis.layers.convolution import USUAL_BATCH_SIZE
 from keras_sharedbasis.models.blocks import pad_for_stride
 
 CHANNELS = 256
@@ -18,13 +19,10 @@ MASK_SIZE = 2 * MASK_GRID
 _PRIOR = 0.01  # RetinaNet's first guess that an anchor holds an object
 
 
-class Conv2D(layers.Conv2D):
-    """Faster on a CPU. It keeps the name because saved weights are filed under their class's."""
-
-    def convolution_op(self, inputs: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+class Conv2D(plain_conv.Conv2D):
+    def _batch_size(self, inputs: tf.Tensor, training: bool | None) -> int | None:
         # One photo's pyramid, or its regions, are as much work as a batch of small images.
-        kernel = tf.convert_to_tensor(kernel)
-        return convolve(inputs, kernel, self.strides, self.padding, batch_size=USUAL_BATCH_SIZE)
+        return USUAL_BATCH_SIZE
 
 
 def _normal(deviation: float = 0.01) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import keras
 import tensorflow as tf
 from tensorflow.python.framework.ops import gradient_registry
 
+from keras_sharedbasis.layers import wide_norm
 from keras_sharedbasis.layers.base import serializable
 
 # oneDNN's fused kernel is up to ten times slower on channels that do not fill its vectors.
@@ -75,10 +76,15 @@ class BatchNorm(keras.layers.BatchNormalization):
                 tf.cast(t, inputs.dtype) for t in self.scale_and_shift(inputs, training)
             )
             return tf.nn.bias_add(inputs * scale, shift)
-        stored = () if training else (self.moving_mean, self.moving_variance)
-        outputs, mean, variance = tf.compat.v1.nn.fused_batch_norm(
-            inputs, self.gamma, self.beta, *stored, epsilon=self.epsilon, is_training=training
-        )
+        if training and wide_norm.is_faster(inputs):
+            outputs, mean, variance = wide_norm.normalise(
+                inputs, self.gamma, self.beta, self.epsilon
+            )
+        else:
+            stored = () if training else (self.moving_mean, self.moving_variance)
+            outputs, mean, variance = tf.compat.v1.nn.fused_batch_norm(
+                inputs, self.gamma, self.beta, *stored, epsilon=self.epsilon, is_training=training
+            )
         if training:
             self._remember(mean, variance)
         return outputs

@@ -10,7 +10,7 @@ from keras_sharedbasis.graph import Step
 from keras_sharedbasis.layers.base import PenalizedLayer, Shape, he_fan_out, serializable
 from keras_sharedbasis.layers.basis import SharedBasis, as_pair, flat_filters, gram_error
 from keras_sharedbasis.layers.batch_norm import BatchNorm
-from keras_sharedbasis.layers.convolution import USUAL_BATCH_SIZE, convolve, convolved_shape
+from keras_sharedbasis.layers.convolution import convolve, convolved_shape, expected_batch_size
 
 
 @serializable
@@ -155,7 +155,7 @@ class CoefficientConv(PenalizedLayer):
             if self.is_penalized:
                 self._add_penalty_once(lambda: self.penalty(basis))
         x, kernel = (tf.cast(t, self.compute_dtype) for t in (x, tf.concat(kernels, -1)))
-        batch_size = (x.shape[0] or USUAL_BATCH_SIZE) if training else None
+        batch_size = expected_batch_size(x, training)
         x = convolve(x, kernel, self.strides, self.padding, self.dilation_rate, batch_size)
         if self.coefficients is not None:
             x = self._combine(x, training)

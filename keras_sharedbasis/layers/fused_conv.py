@@ -1,12 +1,19 @@
 """The convolution of a fused model."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
 import tensorflow as tf
 
+from keras_sharedbasis.layers import winograd
 from keras_sharedbasis.layers.base import Shape, serializable
-from keras_sharedbasis.layers.convolution import Pair, convolve, convolved_shape
+from keras_sharedbasis.layers.convolution import (
+    Pair,
+    convolved_shape,
+    fastest_method,
+    pad_symmetrically,
+)
 
 
 @serializable
@@ -45,31 +52,33 @@ class FusedConv(keras.Layer):
         if self.use_bias:
             self.bias = self.add_weight((self.filters,), "zeros", name="bias")
 
-    def _read(self, variable: keras.Variable) -> tf.Tensor:
+    def _read(self, weight: Callable[[], Any]) -> tf.Tensor:
         if not self.as_constants or tf.executing_eagerly():
-            return tf.convert_to_tensor(variable)
+            return tf.convert_to_tensor(weight())
         with tf.init_scope():
-            value = variable.numpy()
+            value = weight().numpy()
         return tf.constant(value)
 
-    def call(self, x: tf.Tensor) -> tf.Tensor:
-        kernel = self._read(self.kernel)
+    def _convolve(self, x: tf.Tensor) -> tf.Tensor:
+        """No gradient is needed, so groups and dilation stay whole, whatever this machine has."""
+        shape, strides, dilation = self.kernel_shape, self.strides, self.dilation_rate
+        x, padding = pad_symmetrically(x, shape, strides, self.padding, dilation)
+        batch_size = x.shape[0] if self.as_constants and not self.depthwise else None
+        if fastest_method(x, shape, strides, padding, dilation, batch_size) == "winograd":
+            return winograd.convolve(x, self._read(lambda: winograd.transform_kernel(self.kernel)))
+        kernel = self._read(lambda: self.kernel)
         if self.depthwise:
-            strides, padding = (1, *self.strides, 1), self.padding.upper()
-            x = tf.nn.depthwise_conv2d(x, kernel, strides, padding, dilations=self.dilation_rate)
-        else:
-            batch_size = x.shape[0] if self.as_constants else None
-            x = convolve(
-                x,
-                kernel,
-                self.strides,
-                self.padding,
-                self.dilation_rate,
-                batch_size,
-                differentiable=False,
+            return tf.nn.depthwise_conv2d(
+                x, kernel, (1, *strides, 1), padding.upper(), dilations=dilation
             )
+        return tf.nn.conv2d(x, kernel, list(strides), padding.upper(), dilations=list(dilation))
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        is_grouped = x.shape[3] != self.kernel_shape[2]
+        x = self._convolve(x)
         if self.use_bias:
-            x = tf.nn.bias_add(x, self._read(self.bias))
+            # Without oneDNN, TensorFlow merges `bias_add` into a kernel that refuses groups.
+            x = (tf.add if is_grouped else tf.nn.bias_add)(x, self._read(lambda: self.bias))
         return self.activation(x)
 
     def compute_output_shape(self, shape: Shape) -> Shape:

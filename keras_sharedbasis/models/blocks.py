@@ -11,7 +11,7 @@ from keras_sharedbasis.layers.base import he_fan_out
 from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.batch_norm import BatchNorm
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
-from keras_sharedbasis.layers.convolution import GroupedConv
+from keras_sharedbasis.layers.plain_conv import Conv2D, GroupedConv
 from keras_sharedbasis.models.registry import Architecture
 
 # Where PyTorch keeps each part of a block, by the part's name here. `{stage}` and `{block}`
@@ -66,7 +66,7 @@ def conv(
     if basis is not None:
         return CoefficientConv(None, name=name)([x, basis(x)])
     x, padding = pad_for_stride(x, size, stride, name)
-    return (GroupedConv if groups > 1 else layers.Conv2D)(
+    return (GroupedConv if groups > 1 else Conv2D)(
         filters,
         size,
         stride,

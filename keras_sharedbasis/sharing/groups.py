@@ -10,7 +10,7 @@ from keras import layers
 
 from keras_sharedbasis.graph import Graph
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
-from keras_sharedbasis.layers.convolution import is_plain_conv
+from keras_sharedbasis.layers.plain_conv import is_plain_conv
 
 _OTHER_CONVOLUTIONS = (
     layers.Conv1D,

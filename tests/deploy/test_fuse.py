@@ -1,14 +1,16 @@
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from keras import layers
 
 import keras_sharedbasis as sb
+from keras_sharedbasis.deploy import fused_model
 from keras_sharedbasis.deploy.fusing import lower
 from keras_sharedbasis.graph import all_layers
-from support import FAMILY_SAMPLES, assert_same_weights, pixels, scramble, tiny_net
+from support import FAMILY_SAMPLES, assert_same_weights, pixels, run_python, scramble, tiny_net
 
 
 def has_norms(model):
@@ -51,6 +53,51 @@ def test_each_layer_takes_its_cheaper_form():
         return sb.profile(sb.fuse(sb.create_model(name))).macs
 
     assert macs("cifar_resnet20_s16u1") == macs("cifar_resnet20") > macs("cifar_resnet20_s4u1")
+
+
+@pytest.mark.parametrize("dilation_rate", [1, 2])
+@pytest.mark.parametrize("padding", ["symmetric", "same", "valid"])
+def test_filters_past_a_whole_vector_are_split_off_with_the_same_outputs(padding, dilation_rate):
+    images = keras.Input((7, 8, 64))
+    conv = sb.CoefficientConv(64, 2, 1, padding, dilation_rate, name="conv")
+    model = scramble(keras.Model(images, conv([images, sb.SharedBasis(32)(images)])))
+    split, x = lower(model, "latency", may_split=True), tf.random.normal((2, 7, 8, 64))
+    assert split.get_layer("conv_basis").filters == 32
+    np.testing.assert_allclose(split(x), model(x), 0, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("count", "mixes_images", "is_in_parts"),
+    [(24, False, True), (8, False, False), (17, False, False), (24, True, False)],
+)
+def test_a_large_batch_runs_in_parts_where_it_can(count, mixes_images, is_in_parts, monkeypatch):
+    monkeypatch.setattr(fused_model, "_PART_PIXELS", 0)
+    images = keras.Input((8, 8, 3))
+    logits = tiny_net()(images - keras.ops.mean(images, 0) if mixes_images else images)
+    model = scramble(keras.Model(images, {"logits": logits, "maps": layers.Conv2D(2, 3)(images)}))
+    x = pixels(count)
+    traced = tf.function(sb.fuse(model)).get_concrete_function(tf.TensorSpec(x.shape))
+    assert any("While" in op.type for op in traced.graph.get_operations()) == is_in_parts
+    for key, expected in model(x).items():
+        np.testing.assert_allclose(traced(x)[key], expected, 0, 1e-3)
+
+
+def test_fault_a_grouped_convolution_cannot_take_its_bias_without_onednn():
+    code = """
+import keras, numpy as np, tensorflow as tf
+import keras_sharedbasis as sb
+x, kernel = tf.ones((1, 2, 2, 4)), np.ones((1, 1, 2, 4), "float32")
+try:
+    tf.function(lambda x: tf.nn.bias_add(tf.nn.conv2d(x, kernel, 1, "SAME"), [1.0] * 4))(x)
+except tf.errors.OpError:
+    print("refused")
+conv = keras.layers.Conv2D(4, 1, groups=2, activation="relu")
+model = keras.Sequential([keras.Input((2, 2, 4)), conv])
+conv.set_weights([kernel, np.ones(4)])
+print(np.unique(tf.function(sb.fuse(model))(x)))
+"""
+    out = run_python(code, env={"TF_ENABLE_ONEDNN_OPTS": "0", "CUDA_VISIBLE_DEVICES": ""})
+    assert out.split() == ["refused", "[3.]"]
 
 
 def test_a_nested_model_fuses_predicts_and_saves_and_the_original_is_untouched():

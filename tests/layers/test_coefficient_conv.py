@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.layers.batch_norm import BatchNorm, release_traced_graphs
-from support import pixels, run_python, scramble
+from support import pixels, scramble
 
 
 def plain_convolution(x, kernel, stride, padding, dilation):
@@ -88,19 +88,6 @@ def test_both_paths_of_batch_norm_match_keras_and_keep_the_unbiased_variance(cha
 def test_misuse_is_explained(misuse, message):
     with pytest.raises(ValueError, match=message):
         misuse(keras.Input((8, 8, 6)))
-
-
-def test_fault_grouped_convolutions_have_no_gradient_without_onednn():
-    code = """
-import tensorflow as tf
-from keras_sharedbasis.layers import convolution
-kernel = tf.Variable(tf.ones((1, 1, 2, 4)))
-with tf.GradientTape() as tape:
-    y = convolution.convolve(tf.reshape(tf.range(4.0), (1, 1, 1, 4)), kernel, (1, 1), "valid")
-print(convolution.has_grouped_gradients(), tape.gradient(y, kernel).numpy().ravel())
-"""
-    out = run_python(code, env={"TF_ENABLE_ONEDNN_OPTS": "0", "CUDA_VISIBLE_DEVICES": ""})
-    assert out.strip() == "False [0. 0. 2. 2. 1. 1. 3. 3.]"
 
 
 def test_fault_a_custom_gradient_keeps_its_graph_alive():

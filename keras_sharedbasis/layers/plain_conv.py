@@ -1,0 +1,31 @@
+"""The convolutions that keep a kernel of their own."""
+
+import keras
+import tensorflow as tf
+
+from keras_sharedbasis.layers.base import serializable
+from keras_sharedbasis.layers.convolution import convolve, expected_batch_size
+
+
+@serializable
+class Conv2D(keras.layers.Conv2D):
+    """Trains faster on a CPU. It keeps the name, as saved weights are filed under their class's."""
+
+    def call(self, inputs: tf.Tensor, training: bool | None = None) -> tf.Tensor:
+        kernel, batch_size = tf.convert_to_tensor(self.kernel), self._batch_size(inputs, training)
+        x = convolve(inputs, kernel, self.strides, self.padding, self.dilation_rate, batch_size)
+        return self.activation(tf.nn.bias_add(x, self.bias) if self.use_bias else x)
+
+    def _batch_size(self, inputs: tf.Tensor, training: bool | None) -> int | None:
+        return expected_batch_size(inputs, training)
+
+
+@serializable
+class GroupedConv(Conv2D):
+    """A grouped `Conv2D`. Keras's goes through XLA, which is slow on CPUs and cannot export."""
+
+
+def is_plain_conv(layer: object, depthwise: bool = False) -> bool:
+    """Whether a layer is a channels-last convolution that does nothing of its own besides."""
+    kinds = [keras.layers.Conv2D, Conv2D, GroupedConv, *[keras.layers.DepthwiseConv2D] * depthwise]
+    return type(layer) in kinds and getattr(layer, "data_format", None) == "channels_last"
