@@ -7,8 +7,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_sharedbasis import onednn
 from keras_sharedbasis.data.batches import Examples, evaluation_batches
+from keras_sharedbasis.onednn import is_slow_on_one_image
 
 Batch = dict[str, tf.Tensor]
 
@@ -22,7 +22,7 @@ class Predictor:
         self._strategy, self._batch_size = strategy, batch_size
 
         def answer(part: Batch) -> Any:
-            if part["index"].shape[0] != 1 or not onednn.is_slow_on_one_image():
+            if part["index"].shape[0] != 1 or not is_slow_on_one_image():
                 return forward(part)
             twice = forward({key: tf.concat([value, value], 0) for key, value in part.items()})
             return keras.tree.map_structure(lambda value: value[:1], twice)

@@ -8,13 +8,13 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_sharedbasis import onednn
 from keras_sharedbasis.console import notify
 from keras_sharedbasis.data.sources import training_splits
 from keras_sharedbasis.deploy.profiling import count_parameters
 from keras_sharedbasis.detection.task import DetectionTask
 from keras_sharedbasis.errors import RunStopped, first_line
 from keras_sharedbasis.files import read_json, write_json
+from keras_sharedbasis.onednn import is_slow_on_one_image
 from keras_sharedbasis.settings import DEFAULT_MODEL, TrainSettings
 from keras_sharedbasis.training.checkpoints import Checkpointer
 from keras_sharedbasis.training.classification import Classification
@@ -120,7 +120,7 @@ def _train_in(folder: RunFolder, trainer: Trainer) -> dict[str, Any]:
         f'{trainer.devices.replicas} device(s), into "{folder.path}".'
     )
     parts = trainer.devices.replicas * settings.accumulation_steps
-    if settings.batch_size == parts and onednn.is_slow_on_one_image():
+    if settings.batch_size == parts and is_slow_on_one_image():
         notify(
             "oneDNN is very slow on one image at a time on this processor. Use a larger "
             "--batch-size, or set TF_ENABLE_ONEDNN_OPTS=0."

@@ -4,6 +4,7 @@ import tensorflow as tf
 
 from keras_sharedbasis import onednn
 from keras_sharedbasis.data.batches import Examples
+from keras_sharedbasis.training import inference
 from keras_sharedbasis.training.inference import Predictor
 from support import COMMAND, finish, run_python, start
 
@@ -44,7 +45,7 @@ def test_the_command_trains_on_onednn_and_warns_of_single_images(stripes, tiny_f
 
 @pytest.mark.parametrize(("is_slow", "seen"), [(False, 1), (True, 2)])
 def test_a_single_image_is_evaluated_as_a_pair_where_that_is_faster(is_slow, seen, monkeypatch):
-    monkeypatch.setattr(onednn, "is_slow_on_one_image", lambda: is_slow)
+    monkeypatch.setattr(inference, "is_slow_on_one_image", lambda: is_slow)
     predictor = Predictor(
         lambda b: b["value"] + b["value"].shape[0], tf.distribute.get_strategy(), 1
     )
