@@ -5,24 +5,14 @@ import tempfile
 from pathlib import Path
 from typing import Literal
 
-import keras
 import numpy as np
 import tyro
+from networks import create
 from timing import interleave, print_speed_up
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.deploy import litert
 from keras_sharedbasis.models.registry import parse_name
-
-
-def create(name: str) -> keras.Model:
-    """Equal BN vectors would be stored once, which no trained model allows."""
-    model, rng = sb.create_model(name), np.random.default_rng(0)
-    for variable in model.weights:
-        if variable.ndim == 1:
-            scale = 0.4 if variable.name == "gamma" else 1
-            variable.assign(scale * variable.numpy() + rng.uniform(0, 0.1, variable.shape))
-    return model
 
 
 def latency(names: list[str], folder: Path) -> None:

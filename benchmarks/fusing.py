@@ -4,6 +4,7 @@ import functools
 
 import tensorflow as tf
 import tyro
+from networks import create
 from timing import interleave, print_speed_up
 
 import keras_sharedbasis as sb
@@ -13,7 +14,7 @@ MODELS = ("resnet50_shared", "resnet34_s48u1_double", "cifar_resnet56_s16u1_doub
 
 def main(models: tuple[str, ...] = MODELS) -> None:
     for name in models:
-        model = sb.create_model(name)
+        model = create(name)
         functions = {"fused": tf.function(sb.fuse(model)), "unfused": tf.function(model)}
         for batch_size, rounds in ((1, 30), (32, 5)):
             images = tf.random.uniform((batch_size, *model.input_shape[1:]), 0, 255)
