@@ -171,6 +171,7 @@ def share(given: options.Share) -> None:
 
 
 def search(settings: SearchSettings) -> None:
+    request_onednn()
     import_frameworks()
     from keras_sharedbasis.search import run
 

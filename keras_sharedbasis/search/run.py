@@ -25,7 +25,12 @@ from keras_sharedbasis.search.space import RankSpace, Values
 from keras_sharedbasis.settings import TrainSettings
 from keras_sharedbasis.training.classification import Classification
 from keras_sharedbasis.training.devices import Devices
-from keras_sharedbasis.training.run import announce_demo, default_output, describe
+from keras_sharedbasis.training.run import (
+    announce_demo,
+    default_output,
+    describe,
+    warn_of_single_images,
+)
 from keras_sharedbasis.training.run_folder import RunFolder
 from keras_sharedbasis.training.trainer import Trainer
 
@@ -39,6 +44,7 @@ class _Search:
         self.splits = training_splits(settings)
         self.splits.pop("test", None)
         task = Classification(settings, self.splits, self.devices.replicas)
+        warn_of_single_images(task.settings, self.devices.replicas)
         self.config, self.epochs = describe(task), task.settings.epochs or 0
         names = [field.name for field in dataclasses.fields(RankSpace)]
         options = {name: getattr(task.settings, name) for name in names if name != "classes"}

@@ -78,6 +78,14 @@ def announce_demo(settings: TrainSettings) -> None:
         notify(line)
 
 
+def warn_of_single_images(settings: TrainSettings, replicas: int) -> None:
+    if settings.batch_size == replicas * settings.accumulation_steps and is_slow_on_one_image():
+        notify(
+            "oneDNN is very slow on one image at a time on this processor. Use a larger "
+            "--batch-size, or set TF_ENABLE_ONEDNN_OPTS=0."
+        )
+
+
 def default_output(settings: TrainSettings, prefix: str = "") -> Path:
     model = settings.model or Path(settings.weights or "").stem
     prefix = f"{settings.detector}-" if settings.detector else prefix
@@ -119,12 +127,7 @@ def _train_in(folder: RunFolder, trainer: Trainer) -> dict[str, Any]:
         f"{len(splits['val']):,}: {settings.epochs} epochs at batch {settings.batch_size} on "
         f'{trainer.devices.replicas} device(s), into "{folder.path}".'
     )
-    parts = trainer.devices.replicas * settings.accumulation_steps
-    if settings.batch_size == parts and is_slow_on_one_image():
-        notify(
-            "oneDNN is very slow on one image at a time on this processor. Use a larger "
-            "--batch-size, or set TF_ENABLE_ONEDNN_OPTS=0."
-        )
+    warn_of_single_images(settings, trainer.devices.replicas)
     if trainer.progress.step:
         notify(f"Resuming at step {trainer.progress.step} of {trainer.total_steps}.")
 

@@ -36,10 +36,11 @@ for count in (1, 2):
 
 @only_avx2
 @pytest.mark.slow
-def test_the_command_trains_on_onednn_and_warns_of_single_images(stripes, tiny_file, monkeypatch):
+@pytest.mark.parametrize("command", [["train"], ["search", "--trials", 1, "--no-baseline"]])
+def test_the_command_trains_on_onednn_and_warns_of_single_images(command, stripes, monkeypatch):
     monkeypatch.delenv("TF_ENABLE_ONEDNN_OPTS")
-    flags = ("--weights", tiny_file, "--data", stripes, "--epochs", 1, "--max-images", 3)
-    result = finish(start(COMMAND, "train", *flags, "--batch-size", 1))
+    flags = ("--model", "cifar_resnet20", "--data", stripes, "--epochs", 1, "--max-images", 3)
+    result = finish(start(COMMAND, *command, *flags, "--batch-size", 1, "--image-size", 8))
     assert result.status == 0 and "set TF_ENABLE_ONEDNN_OPTS=0" in result.err, result.err
 
 
