@@ -28,7 +28,7 @@ def _pickle(value, storages, legacy):
         key = str(len(storages))
         storages[key] = value
         return _tensor(key, value, legacy)
-    if isinstance(value, dict):
+    if type(value) is dict:
         items = (_fragment(k) + _pickle(v, storages, legacy) for k, v in value.items())
         return b"ccollections\nOrderedDict\n)R(" + b"".join(items) + b"u"
     return _fragment(value)

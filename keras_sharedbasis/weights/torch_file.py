@@ -27,6 +27,18 @@ _STORAGE_TYPES = {
     "ByteStorage": "u1",
     "BoolStorage": "?",
 }
+# What training scripts save beside the weights. None of it is imported or built.
+_IGNORED_NAMES = {
+    "_codecs": ("encode",),
+    "collections": ("Counter",),  # MultiStepLR's milestones
+    "numpy": ("dtype", "ndarray"),
+    "torch": ("Size", "device", "bfloat16", "float16", "float32", "float64"),
+    **dict.fromkeys(("__builtin__", "builtins"), ("set", "frozenset")),
+    **dict.fromkeys(("pathlib", "pathlib._local"), ("PosixPath", "WindowsPath")),
+    **dict.fromkeys(
+        ("numpy.core.multiarray", "numpy._core.multiarray"), ("scalar", "_reconstruct")
+    ),
+}
 # torch.save does not compress, but a repacked file may. Weights never shrink this much.
 _MAX_EXPANSION = 20
 _MAX_PICKLE_STEPS = 2_000_000
@@ -105,12 +117,8 @@ class _Unpickler(pickle.Unpickler):
                 return lambda tensor, *_: tensor if isinstance(tensor, Tensor) else None
             case "argparse", "Namespace":
                 return type("Namespace", (_Ignored,), {})
-            case (
-                ("numpy.core.multiarray" | "numpy._core.multiarray", "scalar")
-                | ("numpy", "dtype")
-                | ("_codecs", "encode")
-            ):
-                return lambda *_: _Ignored()
+        if name in _IGNORED_NAMES.get(module, ()):
+            return lambda *_: _Ignored()
         raise ForbiddenObject(f"{module}.{name}"[:100])
 
     def persistent_load(self, reference: Any) -> _Storage:

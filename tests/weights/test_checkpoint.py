@@ -1,4 +1,5 @@
 import argparse
+import collections
 import contextlib
 import pickle
 import tracemalloc
@@ -42,6 +43,19 @@ def test_wrappers_prefixes_and_training_notes_are_dropped(wrapper, legacy):
     state = {f"module.{key}": value for key, value in STATE.items()}
     saved = {wrapper: state, "acc": np.float64(93.1), "args": argparse.Namespace(lr=0.1)}
     np.testing.assert_equal(read(torch_bytes(saved, legacy)), STATE)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        pytest.param({"milestones": collections.Counter([60, 100])}, id="scheduler"),
+        pytest.param(argparse.Namespace(data=Path("photos"), devices={0, 1}), id="arguments"),
+        pytest.param(np.random.RandomState(0).get_state(), id="random state"),
+    ],
+)
+def test_the_rest_of_a_training_checkpoint_is_skipped(extra):
+    saved = {"state_dict": STATE, "extra": extra}
+    np.testing.assert_equal(read(torch_bytes(saved, legacy=False)), STATE)
 
 
 def test_a_tensor_that_is_not_contiguous_keeps_its_values():
