@@ -48,7 +48,8 @@ def test_the_recipe_runs_end_to_end(path, monkeypatch, stripes):
 
 
 @pytest.mark.slow
-def test_the_demo_reads_held_out_digits():
+def test_the_demo_reads_held_out_digits(monkeypatch):
+    monkeypatch.delenv("TF_ENABLE_ONEDNN_OPTS")  # the recipe's own choice, as in `make demo`
     recipe = ROOT / "recipes" / "imagenet_resnet50_shared.py"
     result = finish(start(sys.executable, recipe, "--output", "run"), timeout=1200)
     assert result.status == 0 and "DEMO" in result.err, result.err

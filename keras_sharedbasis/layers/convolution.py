@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from keras_sharedbasis.layers import patches, winograd
 from keras_sharedbasis.layers.base import Shape
+from keras_sharedbasis.onednn import is_on_with_avx2
 
 Pair = tuple[int, int]
 
@@ -29,8 +30,16 @@ def convolve(
     that may be exported, since converters need a plain convolution.
     """
     x, padding = pad_symmetrically(x, kernel.shape, strides, padding, dilation)
-    groups = x.shape[3] // kernel.shape[2]
-    if (groups > 1 or max(dilation) > 1) and not has_all_gradients():
+    groups, is_dilated = x.shape[3] // kernel.shape[2], max(dilation) > 1
+    # With AVX2, oneDNN leaves the kernel's gradient to its reference code, which is a hundred
+    # times slower, if the kernel is dilated or is taller than the map.
+    may_rewrite = bool(batch_size) and is_float32_on_cpu(x)
+    if may_rewrite and not is_dilated and padding == "same" and _is_shorter(x, kernel):
+        x, padding = _pad_as_same(x, kernel, strides), "valid"
+        if groups == 1:
+            return patches.convolve(x, kernel, strides)
+    has_slow_gradient = may_rewrite and is_dilated and is_on_with_avx2()
+    if has_slow_gradient or ((groups > 1 or is_dilated) and not has_all_gradients()):
         parts = zip(tf.split(x, groups, 3), tf.split(kernel, groups, 3), strict=True)
         return tf.concat([_undilated(*part, strides, padding, dilation) for part in parts], 3)
     method = fastest_method(x, kernel.shape, strides, padding, dilation, batch_size)
@@ -81,6 +90,16 @@ def pad_symmetrically(
     # A convolution's own explicit padding has no oneDNN gradient, and is far slower.
     margins = [(size - 1) * d // 2 for size, d in zip(kernel_shape[:2], dilation, strict=True)]
     return tf.pad(x, [[0, 0], *([m, m] for m in margins), [0, 0]]), "valid"
+
+
+def _is_shorter(x: tf.Tensor, kernel: tf.Tensor) -> bool:
+    return None not in x.shape[1:3] and x.shape[1] < kernel.shape[0]
+
+
+def _pad_as_same(x: tf.Tensor, kernel: tf.Tensor, strides: Pair) -> tf.Tensor:
+    axes = zip(x.shape[1:3], kernel.shape[:2], strides, strict=True)
+    totals = [max(window - 1 - (size - 1) % stride, 0) for size, window, stride in axes]
+    return tf.pad(x, [[0, 0], *([n // 2, n - n // 2] for n in totals), [0, 0]])
 
 
 def _undilated(

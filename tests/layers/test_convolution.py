@@ -69,14 +69,31 @@ def test_a_product_of_patches_is_a_plain_convolution(sizes, geometry):
     )
 
 
+@given(st.tuples(*[st.integers(1, 4)] * 6), st.integers(1, 2))
+def test_a_map_shorter_than_the_kernel_is_convolved_as_any_other(sizes, groups):
+    height, width, overhang, kernel_width, *strides = sizes
+
+    def by_groups(x, kernel):
+        parts = zip(tf.split(x, groups, 3), tf.split(kernel, groups, 3), strict=True)
+        return tf.concat([tf.nn.conv2d(*part, strides, "SAME") for part in parts], 3)
+
+    assert_same_with_gradients(
+        lambda x, kernel: convolve(x, kernel, strides, "same", batch_size=2),
+        by_groups,
+        (2, height, width, 3 * groups),
+        (height + overhang, kernel_width, 3, 4),
+    )
+
+
+@pytest.mark.parametrize("batch_size", [None, 2])
 @pytest.mark.parametrize("stride", [1, 2])
-def test_a_dilated_convolution_has_gradients_at_any_stride(stride):
+def test_a_dilated_convolution_has_gradients_at_any_stride(stride, batch_size):
     def by_taps(x, kernel):
         taps = [(i, j, x[:, 2 * i : 2 * i + 5, 2 * j : 2 * j + 6]) for i, j in np.ndindex(3, 2)]
         return sum(tap[:, ::stride, ::stride] @ kernel[i, j] for i, j, tap in taps)
 
     assert_same_with_gradients(
-        lambda x, kernel: convolve(x, kernel, (stride, stride), "valid", (2, 2)),
+        lambda x, kernel: convolve(x, kernel, (stride, stride), "valid", (2, 2), batch_size),
         by_taps,
         (2, 9, 8, 3),
         (3, 2, 3, 4),

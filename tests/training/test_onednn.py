@@ -35,6 +35,25 @@ for count in (1, 2):
 
 
 @only_avx2
+def test_fault_short_maps_and_dilation_get_the_reference_gradient_but_not_in_training():
+    code = """
+import tensorflow as tf
+from keras_sharedbasis.layers.convolution import convolve, has_all_gradients
+has_all_gradients()
+for batch_size in (None, 2):
+    for height, groups, dilation in [(2, 1, 1), (2, 4, 1), (8, 1, 2)]:
+        print("case", flush=True)
+        x, kernel = tf.ones((2, height, 8, 32)), tf.ones((3, 3, 32 // groups, 32))
+        with tf.GradientTape() as tape:
+            tape.watch(kernel)
+            y = convolve(x, kernel, (1, 1), "same", (dilation, dilation), batch_size)
+        tape.gradient(y, kernel)
+"""
+    cases = run_python(code, ON).split("case\n")[1:]
+    assert ["exec,cpu,convolution,ref:" in case for case in cases] == [True] * 3 + [False] * 3
+
+
+@only_avx2
 @pytest.mark.slow
 @pytest.mark.parametrize("command", [["train"], ["search", "--trials", 1, "--no-baseline"]])
 def test_the_command_trains_on_onednn_and_warns_of_single_images(command, stripes, monkeypatch):
