@@ -3,7 +3,9 @@
 import contextlib
 import json
 import os
+import traceback
 from collections.abc import Iterator, Sequence
+from multiprocessing.pool import ThreadPool
 from typing import Any
 
 import keras
@@ -54,6 +56,15 @@ class Devices:
         if self.replicas == 1 or not variables:
             return lambda: None
         return tf.function(lambda: self.strategy.run(copy_from_first), autograph=False)
+
+
+def close_abandoned_pools(error: BaseException) -> None:
+    """A failed eager all-reduce leaves its pool open, and Python may print a traceback at exit."""
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        if frame.f_globals.get("__name__", "").startswith("tensorflow."):
+            for value in frame.f_locals.values():
+                if isinstance(value, ThreadPool):
+                    value.close()
 
 
 def _read_cluster() -> tuple[bool, int] | None:

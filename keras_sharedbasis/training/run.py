@@ -18,7 +18,7 @@ from keras_sharedbasis.onednn import is_slow_on_one_image
 from keras_sharedbasis.settings import DEFAULT_MODEL, TrainSettings
 from keras_sharedbasis.training.checkpoints import Checkpointer
 from keras_sharedbasis.training.classification import Classification
-from keras_sharedbasis.training.devices import Devices
+from keras_sharedbasis.training.devices import Devices, close_abandoned_pools
 from keras_sharedbasis.training.reporting import ProgressBar, TensorBoardLog, plot_curves
 from keras_sharedbasis.training.run_folder import RunFolder
 from keras_sharedbasis.training.task import Task
@@ -105,6 +105,7 @@ def _resumable_faults(folder: RunFolder) -> Iterator[None]:
             "free some disk space and run the same command to resume."
         ) from None
     except tf.errors.OpError as error:
+        close_abandoned_pools(error)
         message = " ".join(error.message.split())
         if "No space left" in message or "quota" in message or "File too large" in message:
             advice = "The disk is full. Free some space and run the same command to resume"
