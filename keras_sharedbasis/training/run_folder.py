@@ -35,7 +35,7 @@ class RunFolder:
             raise UserError(f'--output "{self.path}" is a file. Name a folder.')
         if self.config.exists():
             self.read_config()
-        elif self.path.is_dir() and any(p.name[0] != "." for p in self.path.iterdir()):
+        elif self.path.is_dir() and any(map(_is_content, self.path.iterdir())):
             raise UserError(
                 f'"{self.path}" is not empty and is not a run. Choose another --output.'
             )
@@ -100,6 +100,12 @@ class RunFolder:
     def start(self, config: dict[str, Any]) -> None:
         if not self.config.exists():
             write_json(self.config, {"format_version": FORMAT_VERSION, **config})
+
+
+def _is_content(path: Path) -> bool:
+    # A search's worker that starts before its chief makes the tuner's folder, and leaves it empty.
+    is_from_worker = path.name == "tuner" and path.is_dir() and not any(path.iterdir())
+    return not (is_from_worker or path.name.startswith("."))
 
 
 def model_file(source: Path) -> Path:

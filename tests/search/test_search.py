@@ -96,6 +96,16 @@ def test_a_budget_that_nothing_meets_names_the_smallest_model(cli, command):
     assert not Path("search").exists()
 
 
+def test_the_empty_folder_of_an_early_worker_does_not_stop_the_chief(cli, command, trained):
+    args = (*command, "--tuner", "grid", "--trials", 1, "--no-baseline")
+    Path("search/tuner").mkdir(parents=True)
+    (notes := Path("search/tuner/notes.txt")).write_text("mine")
+    cli(*args).assert_refused("is not empty")
+    notes.unlink()
+    assert cli(*args).status == 0
+    assert len(trials()) == 1
+
+
 @pytest.mark.slow
 def test_a_chief_and_two_workers_share_the_trials(command):
     oracle = {"KERASTUNER_ORACLE_IP": "127.0.0.1", "KERASTUNER_ORACLE_PORT": str(free_port())}
