@@ -1,7 +1,6 @@
 """The flags that say which trained model a command works on."""
 
 import dataclasses
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +9,7 @@ from tyro.conf import Positional, arg
 from keras_sharedbasis.config.formats import is_exported_file
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.run_folder import model_file
-from keras_sharedbasis.config.settings import Pixels, check_image_size, flag
+from keras_sharedbasis.config.settings import Pixels, check_image_size, check_white_level, flag
 from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError, check_integer
@@ -37,8 +36,7 @@ class ModelOptions:
 
     def __post_init__(self) -> None:
         check_image_size(self.image_size)
-        if self.white_level is not None and not 0 < self.white_level < math.inf:
-            raise UserError(f"--white-level must be more than 0, not {self.white_level}.")
+        check_white_level(self.white_level)
         for name in ("batch_size", "replicas", "calibration_images", "epochs", "max_images"):
             if getattr(self, name, None) is not None:
                 check_integer(flag(name), getattr(self, name), 1)

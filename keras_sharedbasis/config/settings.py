@@ -110,8 +110,7 @@ class TrainSettings:
                 "--pixels describes a Keras classifier given as --weights. Leave it out: our own "
                 "networks take 0..255."
             )
-        if self.white_level is not None and not 0 < self.white_level < math.inf:
-            raise UserError(f"--white-level must be more than 0, not {self.white_level}.")
+        check_white_level(self.white_level)
         minimums = {"epochs": 1, "batch_size": 1, "replicas": 1, "accumulation_steps": 1}
         for name, minimum in {**minimums, "seed": 0, "max_images": 2}.items():
             if getattr(self, name) is not None:
@@ -150,6 +149,11 @@ def check_image_size(size: int | None) -> None:
         raise UserError(
             f"--image-size must be from {MIN_IMAGE_SIZE} to {MAX_IMAGE_SIZE}, not {size}."
         )
+
+
+def check_white_level(level: float | None) -> None:
+    if level is not None and not 0 < level < math.inf:
+        raise UserError(f"--white-level must be more than 0, not {level}.")
 
 
 def protocol_of(settings: TrainSettings) -> Protocol:

@@ -1,5 +1,6 @@
 """The model that `fuse` returns."""
 
+import functools
 from typing import Any
 
 import keras
@@ -15,11 +16,12 @@ class FusedModel(keras.Model):
 
     def call(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
         run = super().call
-        if not self._keeps_images_apart():
+        if not self._keeps_images_apart:
             return run(inputs, *args, **kwargs)
         dtypes = keras.tree.map_structure(lambda y: y.dtype, self.output)
         return kernels().run_in_parts(lambda part: run(part, *args, **kwargs), inputs, dtypes)
 
+    @functools.cached_property
     def _keeps_images_apart(self) -> bool:
         """A user's own operation might mix the images of a batch."""
         return all(tensor.shape[:1] == (None,) for tensor in self.outputs) and all(

@@ -15,8 +15,8 @@ from keras_sharedbasis.graph.steps import is_graph
 from keras_sharedbasis.inference.predictor import Batch, Predictor
 from keras_sharedbasis.training.optimizer import MomentumSGD
 from keras_sharedbasis.utils.errors import UserError
+from keras_sharedbasis.weights.hub import read_card
 from keras_sharedbasis.weights.saved import load_saved_model
-from keras_sharedbasis.weights.torch_model import network_name
 
 
 class Task(abc.ABC):
@@ -77,10 +77,12 @@ def with_model_name(settings: TrainSettings) -> TrainSettings:
     if settings.starts_from_saved_model:
         return settings
     if isinstance(settings.weights, str):
-        return settings.with_defaults(model=network_name(settings.model, settings.weights))
+        return settings.with_defaults(model=read_card(settings.weights, settings.model).model)
     return settings.with_defaults(model=DEFAULT_MODEL)
 
 
 def as_first_started(settings: TrainSettings, stored: dict[str, Any] | None) -> TrainSettings:
-    """A run of format 1 goes on with SGD, which was then the only optimizer."""
-    return settings.with_defaults(optimizer="sgd") if is_format1(stored) else settings
+    """A run of format 1 goes on with its optimizer, though the default may now be another."""
+    if stored is None or not is_format1(stored):
+        return settings
+    return settings.with_defaults(optimizer=stored["optimizer"])

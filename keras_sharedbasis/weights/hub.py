@@ -23,8 +23,8 @@ class Card:
     class_names: tuple[str, ...] | None
 
 
-def read_card(name: str) -> Card:
-    """Refuses a model that we cannot build, before its weights are downloaded."""
+def read_card(name: str, expected: str | None = None) -> Card:
+    """Refuses a network that we cannot build, or not the expected one, before any long download."""
     config = read_json(_download(name, "config.json"))
     config = config if isinstance(config, dict) else {}
     if (model := config.get("architecture")) not in _BUILDABLE:
@@ -32,6 +32,8 @@ def read_card(name: str) -> Card:
         raise UserError(
             f'Cannot build "{name}": it is {kind}. Choose one of timm\'s {", ".join(_BUILDABLE)}.'
         )
+    if expected not in (None, model):
+        raise UserError(f'"{name}" fits {model}, not {expected}. Name that model, or none.')
     given = config.get("pretrained_cfg", config)
     try:
         scaling = [*map(float, given.get("mean", ())), *map(float, given.get("std", ()))]

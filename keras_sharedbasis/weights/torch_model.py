@@ -14,22 +14,12 @@ from keras_sharedbasis.weights.checkpoint import read_state_dict
 from keras_sharedbasis.weights.loading import load_torch_weights, torch_keys_of
 
 
-def network_name(name: str | None, weights: Weights) -> str:
-    """The network that the weights fit. The hub knows it, and a file does not."""
-    if isinstance(weights, str):
-        known = hub.read_card(weights).model
-        if name not in (None, known):
-            raise UserError(f'"{weights}" fits {known}, not {name}. Name that model, or none.')
-        return known
-    if name is None:
-        raise UserError(f'Say which network "{weights}" fits, with --model.')
-    return name
-
-
 class Checkpoint:
     def __init__(self, name: str | None, weights: Weights) -> None:
-        self.model_name, self._source = network_name(name, weights), weights
-        self.card = hub.read_card(weights) if isinstance(weights, str) else None
+        self.card = hub.read_card(weights, name) if isinstance(weights, str) else None
+        if (name := self.card.model if self.card else name) is None:
+            raise UserError(f'Say which network "{weights}" fits, with --model.')
+        self.model_name, self._source = name, weights
         self._state = read_state_dict(weights)
         architecture = parse_name(self.model_name)
         head = self._state.get(f"{torch_keys_of(architecture)['classifier']}.weight")

@@ -41,7 +41,7 @@ def test_a_hub_model_brings_its_weights_crop_and_interpolation(hub):
     notes = read_notes(model)
     assert (notes["crop_fraction"], notes["interpolation"]) == (0.9, "bicubic")
     assert notes["class_names"][1] == "goldfish"
-    assert "someone/resnet34.flowers/model.safetensors" in hub
+    assert hub == [f"someone/resnet34.flowers/{f}" for f in ("config.json", "model.safetensors")]
 
 
 @pytest.mark.parametrize(
