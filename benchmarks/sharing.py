@@ -56,7 +56,7 @@ def main(
     network: str = "resnet50",
     weights: str = "hf://timm/resnet50.a1_in1k",
     rows: tuple[str, ...] = ROWS,
-    calibration_images: int = 500,
+    calibration_images: int = 1000,
     distill_minutes: float | None = None,
 ) -> None:
     model = sb.create_model(network, weights=weights)

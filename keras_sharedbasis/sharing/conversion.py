@@ -20,8 +20,8 @@ from keras_sharedbasis.sharing.distillation import distill
 from keras_sharedbasis.sharing.measurements import Measurements
 from keras_sharedbasis.sharing.options import smallest
 from keras_sharedbasis.sharing.referee import Referee
-from keras_sharedbasis.sharing.refitting import refit
 from keras_sharedbasis.sharing.report import ShareReport, compare
+from keras_sharedbasis.sharing.rescaling import rescale
 from keras_sharedbasis.sharing.rewriting import Rewriter, fit_group
 from keras_sharedbasis.sharing.sites import Site
 from keras_sharedbasis.sharing.survey import Survey, parameters_in
@@ -31,7 +31,7 @@ from keras_sharedbasis.utils.startup import require_tensorflow
 _HELD_OUT = 0.1, 500  # a share of the images, and a limit
 _CHECKS = 0.2, 128
 _FEWEST_TO_SPLIT = 20  # with fewer, the losses are measured on the images that gave the moments
-_MOST_FOR_MOMENTS = 512
+_MOST_FOR_MOMENTS = 1024
 _MOST_STREAMED = 5000
 
 
@@ -149,7 +149,7 @@ class Conversion:
         if fits:
             referee = self._referee
             first_losses, first_state = referee.losses(shared), shared.get_weights()
-            refit(survey.graph, rewriter, fits, images.subset(slice(_MOST_FOR_MOMENTS)))
+            rescale(survey.graph, rewriter, fits, images.subset(slice(_MOST_FOR_MOMENTS)))
             if not referee.losses(shared).mean() < first_losses.mean():
                 shared.set_weights(first_state)
             if distill_minutes or distill_epochs:

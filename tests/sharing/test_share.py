@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import types
 from pathlib import Path
@@ -15,6 +16,7 @@ from keras_sharedbasis.deploy.fusing import lower
 from keras_sharedbasis.layers.private_api import all_layers
 from keras_sharedbasis.sharing import distillation, measurements
 from keras_sharedbasis.sharing.conversion import Conversion
+from keras_sharedbasis.sharing.referee import Referee
 from support import SHARED, assert_same_weights, hub_weights, needs_shared, pixels, scramble
 
 IMAGES = pixels(40, 12)
@@ -66,18 +68,34 @@ def test_a_traced_calibration_gives_what_an_eager_one_does(monkeypatch):
     np.testing.assert_allclose(sb.share(model, IMAGES, 0.6)(IMAGES), eager(IMAGES), 0, 1e-4)
 
 
-def test_refitting_makes_good_earlier_errors_and_is_undone_if_it_harms(monkeypatch):
-    stack = [layers.Conv2D(16, 3, padding="same") for _ in range(4)]
-    conversion = Conversion(keras.Sequential([keras.Input((12, 12, 3)), *stack]), IMAGES)
+def stack_of_convolutions(use_bias=True):
+    hidden = [layers.Conv2D(16, 3, padding="same", activation="relu") for _ in range(3)]
+    last = layers.Conv2D(16, 3, padding="same", use_bias=use_bias)
+    return keras.Sequential([keras.Input((12, 12, 3)), *hidden, last])
 
-    def error(name, value):
-        monkeypatch.setattr(f"keras_sharedbasis.sharing.{name}", value)
-        return conversion.within(0.25)[1].output_error
 
-    refitted = error("refitting._WIDENING", 0.0)  # these layers have no ReLU to widen for
-    harmed = error("refitting._widened", lambda mix, *_: 3 * mix)
-    unrefitted = error("conversion.refit", lambda *_: None)
-    assert refitted < 0.98 * unrefitted and harmed == unrefitted
+@pytest.mark.parametrize("use_bias", [True, False])
+def test_rescaling_gives_each_output_its_spread_back(monkeypatch, use_bias):
+    def spread(model):
+        outputs = np.reshape(model(IMAGES), (-1, 16))
+        return np.sqrt(np.mean(np.square(outputs - use_bias * outputs.mean(0)), 0))
+
+    model, verdicts = stack_of_convolutions(use_bias), iter([1, 0, 0, 1])
+    monkeypatch.setattr(Referee, "losses", lambda *_: np.array([next(verdicts)]))
+    conversion = Conversion(model, IMAGES)
+    kept, undone = (spread(conversion.within(0.4)[0]) / spread(model) for _ in range(2))
+    assert np.abs(kept - 1).mean() < 0.02 and np.abs(undone - 1).mean() > 0.04
+
+
+def test_rescaling_is_undone_if_it_harms(monkeypatch):
+    def harm(graph, rewriter, fits, images):
+        rewriter.assign(dataclasses.replace(fits[0], mix=3 * fits[0].mix))
+
+    conversion, errors = Conversion(stack_of_convolutions(), IMAGES), []
+    for stand_in in (harm, lambda *_: None):
+        monkeypatch.setattr("keras_sharedbasis.sharing.conversion.rescale", stand_in)
+        errors.append(conversion.within(0.25)[1].output_error)
+    assert errors[0] == errors[1]
 
 
 def test_a_basis_that_the_layers_really_share_is_found():

@@ -1,6 +1,7 @@
-"""Solving each layer's coefficients again, in running order, on what the new model gives it.
+"""Giving each converted layer's outputs their old mean and variance, in running order.
 
-Each layer so makes good what it can of the errors of those before it.
+A fit of low rank narrows each output, so that layer after layer, less would pass the ReLUs.
+Least squares on the new model's own inputs narrows them further: it costs ResNet-50 accuracy.
 """
 
 import collections
@@ -15,15 +16,12 @@ import tensorflow as tf
 from keras_sharedbasis.data.calibration import Calibration
 from keras_sharedbasis.graph.steps import Graph, Step, takes_training
 from keras_sharedbasis.graph.watching import watching
-from keras_sharedbasis.sharing.calibration import ROWS, batches_of, outer, rows_at, sample_positions
+from keras_sharedbasis.sharing.calibration import ROWS, batches_of, rows_at, sample_positions
 from keras_sharedbasis.sharing.rewriting import Fit, Rewriter
 from keras_sharedbasis.utils.console import progress_bar
 
 _MEMORY = 2.5 * 2**30  # for both models' feature maps, of all the images at once
-# How firmly the coefficients are held to their first fit: always, and for each unknown per row.
-_RIDGE = 0.01
-_RIDGE_OF_FEW_ROWS = 4.0
-_WIDENING = 0.7  # how much of each output's lost spread is given back, as a power
+_MOST_GAIN = 2.0  # an output that has lost more than this is mostly noise
 
 
 @dataclasses.dataclass
@@ -34,65 +32,38 @@ class _Maps:
     new: list[tf.Tensor]
 
 
-class _Regression:
-    """Least squares from the responses of a layer's filters to what it still gets wrong."""
+class _Spread:
+    """The mean and the variance of each of a layer's outputs, in the old model and in the new."""
 
     def __init__(self, fit: Fit, per_image: int) -> None:
         self._fit, self._per_image, self._rng = fit, per_image, np.random.default_rng(0)
         self._filters = tf.constant(fit.filters, tf.float32)
         self._mix = tf.constant(fit.mix.reshape(-1, fit.mix.shape[3]), tf.float32)
-        self._sums: dict[str, Any] = collections.defaultdict(int)
-        self._rows = 0
+        self._sums, self._rows = np.zeros((2, 2, fit.mix.shape[3])), 0
 
     def add(self, x: tf.Tensor, wanted: tf.Tensor) -> None:
         site, (first, second) = self._fit.form.site, self._fit.form.windows
         x, wanted = site.inputs(tf.cast(x, tf.float32)), site.outputs(wanted)
         positions = sample_positions(wanted, self._per_image, self._rng)
         responses = second.patches(first.convolve(x, self._filters), wanted.shape, positions)
-        responses = tf.reshape(responses, (len(positions), -1))
-        wanted = rows_at(wanted, positions)
-        errors = wanted - responses @ self._mix
+        given = tf.reshape(responses, (len(positions), -1)) @ self._mix
+        rows = np.array([rows_at(wanted, positions), given], "float64")
+        self._sums += [rows.sum(1), np.square(rows).sum(1)]
         self._rows += len(positions)
-        self._sums["gram"] += outer(responses)
-        self._sums["cross"] += outer(responses, errors)
-        self._sums["responses"] += tf.reduce_sum(responses, 0)
-        self._sums["errors"] += tf.reduce_sum(errors, 0)
-        self._sums["squares"] += tf.reduce_sum(tf.square(wanted), 0)
 
-    def solve(self) -> None:
-        """Improve the fit in place."""
-        fit, rows = self._fit, self._rows
-        mean = {name: total.numpy().astype("float64") / rows for name, total in self._sums.items()}
-        gram, cross = mean["gram"], mean["cross"]
-        variances = np.diag(gram) * 1e-4
-        if fit.form.site.may_shift:
-            gram = gram - np.outer(mean["responses"], mean["responses"])
-            cross = cross - np.outer(mean["responses"], mean["errors"])
-        variances = variances + np.diag(gram).clip(0)
-        ridge = (_RIDGE + _RIDGE_OF_FEW_ROWS * len(gram) / rows) * (
-            variances + variances.mean() / 100
-        )
-        change = np.linalg.solve(gram + np.diag(ridge + 1e-40), cross)
-        if fit.form.site.may_shift:
-            old = self._mix.numpy().astype("float64")
-            wanted = mean["squares"] - np.square(mean["errors"] + mean["responses"] @ old)
-            change = _widened(old + change, gram, wanted) - old
-        if np.isfinite(change).all():
-            fit.mix = fit.mix + change.reshape(fit.mix.shape)
-            if fit.form.site.may_shift:
-                fit.shift = mean["errors"] - mean["responses"] @ change
+    def restore(self) -> None:
+        """Change the fit in place. Without a bias or a BN, the spread is measured from zero."""
+        fit, (means, squares) = self._fit, self._sums / self._rows
+        means = means * fit.form.site.may_shift
+        old, new = (squares - np.square(means)).clip(0)
+        gains = np.sqrt(old / (new + 1e-60)).clip(1, _MOST_GAIN)
+        fit.mix, fit.shift = fit.mix * gains, means[0] - gains * means[1]
 
 
-def _widened(mix: np.ndarray, covariance: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Least squares narrows each output, so that layer after layer, less would pass the ReLUs."""
-    ratios = variances.clip(0) / (np.sum(mix * (covariance @ mix), 0).clip(0) + 1e-60)
-    return mix * np.clip(ratios ** (_WIDENING / 2), 1, 2)
-
-
-def refit(graph: Graph, rewriter: Rewriter, fits: list[Fit], images: Calibration) -> None:
+def rescale(graph: Graph, rewriter: Rewriter, fits: list[Fit], images: Calibration) -> None:
     """Run the old model and the new side by side, a step at a time, mending the new on the way.
 
-    The layers of one block are solved together, so each is given the old model's inputs. Given
+    The layers of one block are measured together, so each is given the old model's inputs. Given
     the new one's, they would all make good the same error.
     """
     fits_in = collections.defaultdict(list)
@@ -112,22 +83,22 @@ def refit(graph: Graph, rewriter: Rewriter, fits: list[Fit], images: Calibration
         def visit(layer: keras.Layer, x: tf.Tensor, y: tf.Tensor) -> None:
             if layer is step.operation:
                 x = keras.tree.flatten(arguments("new", len(old)))[0]
-            regressions[layer].add(x, y)
+            spreads[layer].add(x, y)
 
         here = fits_in[step]
-        regressions = {fit.form.site.layer: _Regression(fit, per_image) for fit in here}
+        spreads = {fit.form.site.layer: _Spread(fit, per_image) for fit in here}
         old: list[Any] = []
-        with watching(regressions, visit, before_activation=True):
+        with watching(spreads, visit, before_activation=True):
             for batch in range(len(batches)):
                 old.append(_infer(step, None, *arguments("old", batch)))
-        for fit, regression in zip(here, regressions.values(), strict=True):
-            regression.solve()
+        for fit, spread in zip(here, spreads.values(), strict=True):
+            spread.restore()
             rewriter.assign(fit)
         new = [_infer(step, rewriter, *arguments("new", batch)) for batch in range(len(batches))]
         bar.update()
         return [_Maps([y[n] for y in old], [y[n] for y in new]) for n in range(len(step.outputs))]
 
-    with progress_bar(total=len(graph.steps), desc="Refitting", unit="layer") as bar:
+    with progress_bar(total=len(graph.steps), desc="Rescaling", unit="layer") as bar:
         graph.run(_Maps(batches, batches), advance)
 
 
