@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-long test-backends lint docs
+.PHONY: demo test test-slow test-long test-backends lint docs notebooks
 
 demo: .venv/.installed
 	$(BIN)/python recipes/imagenet_resnet50_shared.py
@@ -29,6 +29,9 @@ lint: .venv/.installed-dev
 
 docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict
+
+notebooks: .venv/.installed-dev
+	$(BIN)/python notebooks/store_outputs.py notebooks/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
