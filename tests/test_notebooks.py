@@ -3,7 +3,9 @@ import nbformat
 import pytest
 from jupyter_client import AsyncKernelManager
 
-from support import ROOT
+from support import CIFAR10_TEST, ROOT, needs_shared
+
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 # What each notebook must have found. It is run in the notebook's kernel, after the last cell.
 RESULTS = {
@@ -13,7 +15,7 @@ assert np.mean(loaded.predict(held_out[0], verbose=0).argmax(1) == held_out[1]) 
 assert sb.profile(model).parameters < 0.6 * sb.profile(baseline).parameters
 """,
     "2_your_own_network": """
-assert history["val_accuracy"][-1] > 0.9
+assert strategy.num_replicas_in_sync == 2 and history["val_accuracy"][-1] > 0.9
 cosines = sb.cosine_similarities(model)["basis"]["basis"]
 assert (cosines - np.eye(12)).max() < 0.3
 assert np.abs(fused(held_out[0]) - model(held_out[0])).max() < 1e-3
@@ -28,8 +30,9 @@ alike = {(row["basis_norm"], row["penalty"]): row["basis_similarity"] for row in
 assert alike[True, True] < alike[True, False] and alike[False, True] < alike[False, False]
 """,
     "5_share_a_trained_network": """
-assert sb.profile(shared).parameters <= 60_000
-assert agreement[-1] > 95 and agreement[-1] >= agreement[0]
+assert sb.profile(distilled).total_parameters <= 0.3 * sb.profile(model).total_parameters
+assert top1[1.0] > 0.88 and top1[0.7] > top1[1.0] - 0.03 and top1[0.7] > top1[0.3]
+assert distilled_top1 > top1[0.3]
 """,
     "6_detect_objects": """
 from keras_sharedbasis.models.detectors.boxes import iou
@@ -43,12 +46,34 @@ assert hits >= 7, hits
 }
 
 
+def outputs_of(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", ())]
+
+
+def has_plot(notebook):
+    return any("image/png" in output.get("data", {}) for output in outputs_of(notebook))
+
+
+def case(path):
+    reads_cifar = "CIFAR10_TEST" in path.read_text("utf-8")
+    return pytest.param(path, id=path.stem, marks=[needs_shared] if reads_cifar else [])
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_the_notebook_asks_a_question_and_is_stored_with_the_outputs_of_one_run(path):
+    notebook = nbformat.read(path, as_version=4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert notebook.cells[0].source.splitlines()[0].endswith("?")
+    assert counts == list(range(1, len(counts) + 1)) and has_plot(notebook)
+    assert all(output.output_type != "error" for output in outputs_of(notebook))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_the_notebook_reaches_its_result_and_draws(path):
+@pytest.mark.parametrize("path", [case(path) for path in NOTEBOOKS])
+def test_the_notebook_reaches_its_result_and_draws(path, monkeypatch):
+    monkeypatch.setenv("CIFAR10_TEST", str(CIFAR10_TEST))
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(RESULTS[path.stem]))
     kernel = AsyncKernelManager(transport="ipc")
     nbclient.NotebookClient(notebook, kernel, timeout=900).execute(cleanup_kc=True)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert has_plot(notebook)

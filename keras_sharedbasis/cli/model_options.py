@@ -10,6 +10,7 @@ from keras_sharedbasis.config.formats import is_exported_file
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.run_folder import model_file
 from keras_sharedbasis.config.settings import Pixels, check_image_size, check_white_level, flag
+from keras_sharedbasis.config.shipped import is_shipped, shipped_file
 from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError, check_integer
@@ -24,7 +25,7 @@ class ModelOptions:
     model: str | None = None
     """In place of RUN: the name of the network that --weights fits."""
     weights: Path | None = None
-    """In place of RUN: a PyTorch or safetensors checkpoint, or hf://OWNER/NAME."""
+    """In place of RUN: a PyTorch or safetensors checkpoint, hf://OWNER/NAME, or cifar10."""
     image_size: int | None = None
     """Default: the size that the model was built for."""
     pixels: Pixels | None = None
@@ -54,6 +55,8 @@ class ModelOptions:
                 return None, _whole_model(weights, exported)
         else:
             weights = self.weights.expanduser()
+        if self.weights and is_shipped(weights) and not (self.model and run):
+            return None, shipped_file(self.model or run)
         if run is None and (is_saved_model(as_weights(weights)) or is_exported_file(weights)):
             return None, _whole_model(weights, exported)
         name = self.model or run

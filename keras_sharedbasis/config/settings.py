@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.protocols import CIFAR10, IMAGENET, Protocol
+from keras_sharedbasis.config.shipped import is_shipped, shipped_file
 from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model
 from keras_sharedbasis.utils.errors import UserError, check_integer
 
@@ -38,7 +39,7 @@ class TrainSettings:
     output: Path | None = None
     """The run folder. Default: runs/MODEL-DATA."""
     weights: str | Path | None = None
-    """Start from a PyTorch or safetensors file, hf://OWNER/NAME, a Keras file or a run folder."""
+    """Start from a PyTorch, safetensors or Keras file, a run folder, hf://OWNER/NAME or cifar10."""
     epochs: int | None = None
     """The schedule is scaled to fit. Default: the paper's, or 10 from --weights."""
     batch_size: int | None = None
@@ -99,6 +100,8 @@ class TrainSettings:
             object.__setattr__(self, "data", str(self.data))
         if self.model is not None:
             parse_name(self.model)
+        if self.weights is not None and is_shipped(self.weights):
+            shipped_file(self.model)
         if self.detector and self.augmentation:
             raise UserError("A detector's augmentation is always flips. Leave out --augmentation.")
         if self.xla and self.detector:

@@ -1,9 +1,10 @@
-"""What `--weights` may name: a whole saved model, a checkpoint file, or a model on the hub."""
+"""What `--weights` may name: a saved model, ours or the user's, a checkpoint, or a hub model."""
 
 import os
 import re
 from pathlib import Path
 
+from keras_sharedbasis.config.shipped import is_shipped
 from keras_sharedbasis.utils.errors import UserError
 
 HUB_PREFIX = "hf://"
@@ -29,4 +30,5 @@ def is_saved_model(weights: Weights) -> bool:
     """Whether this names a whole Keras model, as opposed to PyTorch's bare weights."""
     if isinstance(weights, str):
         return False
-    return weights.is_dir() or weights.suffix.lower() in (".keras", ".h5", ".hdf5")
+    is_model_file = weights.suffix.lower() in (".keras", ".h5", ".hdf5")
+    return is_model_file or weights.is_dir() or is_shipped(weights)

@@ -9,6 +9,7 @@ import keras
 import tensorflow as tf
 
 from keras_sharedbasis.config.settings import DEFAULT_MODEL, TrainSettings
+from keras_sharedbasis.config.shipped import is_shipped, shipped_file
 from keras_sharedbasis.data.format1 import is_format1
 from keras_sharedbasis.data.pipeline.examples import Examples
 from keras_sharedbasis.graph.steps import is_graph
@@ -61,7 +62,8 @@ def load_starting_model(settings: TrainSettings) -> keras.Model | None:
     """The whole model that `--weights` names, if it names one."""
     if settings.weights is None or not settings.starts_from_saved_model:
         return None
-    model = load_saved_model(Path(settings.weights))
+    is_ours = is_shipped(settings.weights)
+    model = load_saved_model(shipped_file(settings.model) if is_ours else Path(settings.weights))
     if not is_graph(model):
         raise UserError(f'"{settings.weights}" is not a functional classifier. Give one that is.')
     if settings.model not in (None, model.name):

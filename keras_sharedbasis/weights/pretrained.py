@@ -8,6 +8,7 @@ from pathlib import Path
 import keras
 
 from keras_sharedbasis.config.model_names import parse_name
+from keras_sharedbasis.config.shipped import is_shipped, shipped_file
 from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model
 from keras_sharedbasis.graph.signature_edits import with_notes
 from keras_sharedbasis.layers.classifier import find_classifier, read_notes
@@ -44,14 +45,14 @@ def create_model(
         quick_start: Start with smaller kernels and faint residual branches, which learn more in
             a few epochs than the paper's initial weights do.
         weights: Trained weights of this network: a PyTorch, safetensors or Keras file, a run
-            folder, or `"hf://OWNER/NAME"`.
+            folder, `"hf://OWNER/NAME"`, or `"cifar10"` for those that come with the package.
 
     Example:
 
     >>> create_model("cifar_resnet20_s8u1", classes=5).output_shape
     (None, 5)
     """
-    parse_name(name)
+    network = parse_name(name).name
     build = functools.partial(
         build_network,
         name,
@@ -63,7 +64,7 @@ def create_model(
     )
     if weights is None:
         return build(classes)
-    source = as_weights(weights)
+    source = shipped_file(network) if is_shipped(weights) else as_weights(weights)
     if str(source).endswith(".weights.h5"):
         model = build(classes)
         model.load_weights(source)

@@ -1,0 +1,30 @@
+"""The trained models that come with the package, which `weights="cifar10"` names."""
+
+import os
+from pathlib import Path
+
+from keras_sharedbasis.utils.errors import UserError
+
+SHIPPED_WEIGHTS = "cifar10"
+_FOLDER = Path(__file__).parents[1] / "trained" / SHIPPED_WEIGHTS
+
+
+def shipped_models() -> list[str]:
+    return sorted(file.stem for file in _FOLDER.glob("*.keras"))
+
+
+def is_shipped(weights: str | os.PathLike[str]) -> bool:
+    """A file or a run of that name wins. A folder of images, which often has it, does not."""
+    path = Path(weights)
+    is_taken = path.is_file() or any((path / f).exists() for f in ("model.keras", "config.json"))
+    return os.fspath(weights) == SHIPPED_WEIGHTS and not is_taken
+
+
+def shipped_file(model: str | None) -> Path:
+    if model not in (known := shipped_models()):
+        problem = f"There are none for {model}" if model else "They need a --model"
+        raise UserError(
+            f'The weights "{SHIPPED_WEIGHTS}" come with {", ".join(known)}. {problem}: '
+            "name one of those."
+        )
+    return _FOLDER / f"{model}.keras"
