@@ -15,9 +15,11 @@ def shipped_models() -> list[str]:
 
 def is_shipped(weights: str | os.PathLike[str]) -> bool:
     """A file or a run of that name wins. A folder of images, which often has it, does not."""
+    if os.fspath(weights) != SHIPPED_WEIGHTS:
+        return False
     path = Path(weights)
-    is_taken = path.is_file() or any((path / f).exists() for f in ("model.keras", "config.json"))
-    return os.fspath(weights) == SHIPPED_WEIGHTS and not is_taken
+    is_run = any((path / file).exists() for file in ("model.keras", "config.json"))
+    return not (path.is_file() or is_run)
 
 
 def shipped_file(model: str | None) -> Path:
