@@ -132,10 +132,11 @@ def _train_in(folder: RunFolder, trainer: Trainer) -> dict[str, Any]:
             {name: splits[name].originals for name in _SPLITS if name in splits}
         ):
             notify(line)
+    epochs = "1 epoch" if settings.epochs == 1 else f"{settings.epochs} epochs"
     notify(
         f"Training {trainer.model.name} ({count_parameters(trainer.model):,} parameters) on "
         f"{len(splits['train']):,} images of {len(trainer.task.classes)} classes, validating on "
-        f"{len(splits['val']):,}: {settings.epochs} epochs at batch {settings.batch_size} on "
+        f"{len(splits['val']):,}: {epochs} at batch {settings.batch_size} on "
         f'{trainer.devices}, into "{folder.path}".'
     )
     warn_of_single_images(settings, trainer.devices.replicas)
