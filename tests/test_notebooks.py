@@ -28,6 +28,8 @@ assert all(sb.profile(hypermodel.build(t.hyperparameters)).parameters <= 120_000
     "4_why_orthogonality": """
 alike = {(row["basis_norm"], row["penalty"]): row["basis_similarity"] for row in rows}
 assert alike[True, True] < alike[True, False] and alike[False, True] < alike[False, False]
+bases = sb.cosine_similarities(trained).values()
+assert max((each["basis"] - np.eye(len(each["basis"]))).mean() for each in bases) < 0.04
 """,
     "5_share_a_trained_network": """
 assert sb.profile(distilled).total_parameters <= 0.3 * sb.profile(model).total_parameters
