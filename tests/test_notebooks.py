@@ -13,6 +13,8 @@ RESULTS = {
 assert history["val_accuracy"][-1] > 0.93
 assert np.mean(loaded.predict(held_out[0], verbose=0).argmax(1) == held_out[1]) > 0.93
 assert sb.profile(model).parameters < 0.6 * sb.profile(baseline).parameters
+from os.path import getsize
+assert getsize("shared-size.tflite") < 0.7 * getsize("plain.tflite")
 """,
     "2_your_own_network": """
 assert strategy.num_replicas_in_sync == 2 and history["val_accuracy"][-1] > 0.9
