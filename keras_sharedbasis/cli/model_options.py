@@ -122,7 +122,7 @@ def load_model(
     require_tensorflow("This command")
     claim_gpus()
     from keras_sharedbasis.graph.signature import signature_of
-    from keras_sharedbasis.graph.signature_edits import with_image_size, with_notes
+    from keras_sharedbasis.graph.signature_edits import with_image_size, with_metadata
     from keras_sharedbasis.graph.steps import is_graph
     from keras_sharedbasis.models.detectors.detector import Detector
     from keras_sharedbasis.weights.saved import load_saved_model
@@ -152,4 +152,4 @@ def load_model(
         notify(f'warning: "{file}" is made for {own.pixels} pixels, but --pixels says {pixels}.')
     notes = {k: v for k, v in {"pixels": pixels, "white_level": white_level}.items() if v}
     model = with_image_size(model, image_size) if image_size else model
-    return with_notes(model, **notes) if notes else model
+    return with_metadata(model, **notes) if notes else model

@@ -11,7 +11,7 @@ from keras import ops
 from keras_sharedbasis.config.settings import Pixels
 from keras_sharedbasis.graph.signature_probes import Activation, last_activation, pixel_range
 from keras_sharedbasis.graph.steps import Graph, as_functional, is_graph
-from keras_sharedbasis.layers.classifier import read_notes
+from keras_sharedbasis.layers.classifier import read_metadata
 from keras_sharedbasis.utils.errors import UserError
 
 Shape = tuple[int | None, ...]
@@ -180,7 +180,7 @@ def signature_of(
     model = as_functional(model)
     if len(model.inputs) != 1:
         raise UserError(f'Model "{model.name}" has {len(model.inputs)} inputs. Give it one.')
-    graph, notes = Graph(model), read_notes(model)
+    graph, notes = Graph(model), read_metadata(model)
     shape, dtype = tuple(model.inputs[0].shape[1:]), model.inputs[0].dtype
     values = keras.tree.flatten(graph.outputs)
     outputs = tuple(

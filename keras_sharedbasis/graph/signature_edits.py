@@ -6,16 +6,16 @@ import keras
 
 from keras_sharedbasis.graph.signature import Shape, resized_shape
 from keras_sharedbasis.graph.steps import is_graph
-from keras_sharedbasis.layers.classifier import ModelNotes, note_holders
+from keras_sharedbasis.layers.classifier import ModelNotes, metadata_holders
 from keras_sharedbasis.utils.errors import UserError, first_line
 
 
-def with_notes(model: keras.Model, **notes: Any) -> keras.Model:
+def with_metadata(model: keras.Model, **notes: Any) -> keras.Model:
     """The model, holding `notes` (arguments of `ModelNotes`) so that they are saved with it.
 
     A model that has a place for them is changed. For any other, a new one shares its layers.
     """
-    holders = note_holders(model)
+    holders = metadata_holders(model)
     if not holders:
         return _rewired(model, [model.inputs[0].shape[1:]], ModelNotes(**notes, name="model_notes"))
     for holder in holders:

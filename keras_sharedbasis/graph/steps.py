@@ -227,7 +227,7 @@ class Copier:
         return copy(*args, **kwargs)
 
 
-def float32_twin(model: keras.Model) -> keras.Model:
+def float32_copy(model: keras.Model) -> keras.Model:
     """A flat copy that computes in float32 at every depth."""
     graph = Graph(model)
     return graph.rebuild(Copier(graph), model.name, float32=True)

@@ -85,11 +85,11 @@ def find_classifier(model: keras.Model) -> Classifier | None:
     return next((layer for layer in all_layers(model) if isinstance(layer, Classifier)), None)
 
 
-def note_holders(model: keras.Model) -> list[Classifier | ModelNotes]:
+def metadata_holders(model: keras.Model) -> list[Classifier | ModelNotes]:
     return [layer for layer in all_layers(model) if isinstance(layer, Classifier | ModelNotes)]
 
 
-def read_notes(model: keras.Model) -> dict[str, Any]:
+def read_metadata(model: keras.Model) -> dict[str, Any]:
     """What is saved with a model, under the names of `Classifier`'s arguments. It may be empty."""
-    holders = note_holders(model)
+    holders = metadata_holders(model)
     return _notes_on(find_classifier(model) or holders[0]) if holders else {}

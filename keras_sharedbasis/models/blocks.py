@@ -20,7 +20,7 @@ TorchKeys = dict[str, str]
 
 
 @dataclasses.dataclass
-class Blueprint:
+class BuildConfig:
     """What to build, and the layers that the penalty will pool."""
 
     architecture: Architecture

@@ -12,7 +12,7 @@ from keras_sharedbasis.layers.basis import SharedBasis, check_ortho_weight
 from keras_sharedbasis.layers.classifier import Classifier
 from keras_sharedbasis.layers.penalty import pool_penalty
 from keras_sharedbasis.layers.private_api import all_layers
-from keras_sharedbasis.models.blocks import Blueprint
+from keras_sharedbasis.models.blocks import BuildConfig
 from keras_sharedbasis.models.registry import NETWORKS
 from keras_sharedbasis.utils.errors import UserError, check_integer
 
@@ -49,7 +49,7 @@ def build_network(
         name="normalize",
     )(images)
     faint = 0.0 if architecture.family.variants else _QUICK_RESIDUAL_SCALE  # 0 suits bottlenecks
-    plan = Blueprint(architecture, basis_norm, faint if quick_start else 1.0)
+    plan = BuildConfig(architecture, basis_norm, faint if quick_start else 1.0)
     x = network.build(x, plan)
     if not (isinstance(x, keras.KerasTensor) and x.ndim == 4):
         raise UserError(f'The function that builds "{name}" must return a feature map, not {x}.')
@@ -67,7 +67,7 @@ def build_network(
     return model
 
 
-def _pool_penalties(model: keras.Model, plan: Blueprint, ortho_weight: float) -> None:
+def _pool_penalties(model: keras.Model, plan: BuildConfig, ortho_weight: float) -> None:
     """A registered family makes its own bases, which are all one pool."""
     own = [layer for layer in all_layers(model) if isinstance(layer, SharedBasis)]
     for bases in list(plan.pools.values()) or [own]:

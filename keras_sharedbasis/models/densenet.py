@@ -7,12 +7,12 @@ from keras_sharedbasis.layers.batch_norm import BatchNorm
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
 from keras_sharedbasis.layers.parts import IdleBasis
 from keras_sharedbasis.models import blocks
-from keras_sharedbasis.models.blocks import Blueprint, TorchKeys, conv, norm_relu
+from keras_sharedbasis.models.blocks import BuildConfig, TorchKeys, conv, norm_relu
 
 _GROWTH = 32
 
 
-def build(x: KerasTensor, plan: Blueprint) -> KerasTensor:
+def build(x: KerasTensor, plan: BuildConfig) -> KerasTensor:
     architecture = plan.architecture
     bases = [plan.basis(stage, rank) for stage, rank in enumerate(architecture.shared_ranks, 1)]
     idle_basis = None

@@ -8,14 +8,14 @@ from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.batch_norm import BatchNorm
 from keras_sharedbasis.layers.parts import ChannelAttention
 from keras_sharedbasis.models import blocks
-from keras_sharedbasis.models.blocks import Blueprint, TorchKeys, conv, norm_relu
+from keras_sharedbasis.models.blocks import BuildConfig, TorchKeys, conv, norm_relu
 
 DROPOUT = 0.2
 _STRIDES = (1, 2, 2, 2, 1, 2, 1)
 _SHARED_STAGES = (3, 4, 5, 6)
 
 
-def build(x: KerasTensor, plan: Blueprint) -> KerasTensor:
+def build(x: KerasTensor, plan: BuildConfig) -> KerasTensor:
     family, option = plan.architecture.family, plan.architecture.option
     x = norm_relu(conv(x, 32, 3, "stem_conv", stride=2, use_bias=True), "stem_bn", ceiling=6)
     stages = zip(family.depths, family.widths, _STRIDES, strict=True)
@@ -33,7 +33,7 @@ def build(x: KerasTensor, plan: Blueprint) -> KerasTensor:
 
 def _block(
     x: KerasTensor,
-    plan: Blueprint,
+    plan: BuildConfig,
     name: str,
     width: int,
     stride: int,

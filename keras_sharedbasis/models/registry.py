@@ -11,10 +11,10 @@ from keras_sharedbasis.config.model_names import Architecture
 from keras_sharedbasis.config.protocols import CIFAR10, IMAGENET
 from keras_sharedbasis.config.settings import MIN_IMAGE_SIZE, SMALL_IMAGE_SIZE
 from keras_sharedbasis.models import densenet, mobilenet, resnet, resnext
-from keras_sharedbasis.models.blocks import Blueprint, TorchKeys
+from keras_sharedbasis.models.blocks import BuildConfig, TorchKeys
 from keras_sharedbasis.utils.errors import UserError, check_integer
 
-Build = Callable[[KerasTensor, Blueprint], KerasTensor]
+Build = Callable[[KerasTensor, BuildConfig], KerasTensor]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,13 +8,13 @@ from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
 from keras_sharedbasis.layers.parts import PaddedShortcut
 from keras_sharedbasis.models import blocks
-from keras_sharedbasis.models.blocks import Blueprint, TorchKeys, conv, norm_relu
+from keras_sharedbasis.models.blocks import BuildConfig, TorchKeys, conv, norm_relu
 
 # Which of a bottleneck's three convolutions each variant shares.
 _SHARED_CONVS = {"": (), "shared": (2,), "shared_double": (2, 3), "shared_all": (1, 2, 3)}
 
 
-def build(x: KerasTensor, plan: Blueprint) -> KerasTensor:
+def build(x: KerasTensor, plan: BuildConfig) -> KerasTensor:
     family = plan.architecture.family
     if family.protocol is IMAGENET:
         x = norm_relu(conv(x, 64, 7, "stem_conv", stride=2), "stem_bn")
@@ -30,7 +30,7 @@ def build(x: KerasTensor, plan: Blueprint) -> KerasTensor:
 
 
 def _basic_stage(
-    x: KerasTensor, plan: Blueprint, stage: int, depth: int, width: int
+    x: KerasTensor, plan: BuildConfig, stage: int, depth: int, width: int
 ) -> KerasTensor:
     architecture = plan.architecture
     three_stage = architecture.family.protocol is CIFAR10
@@ -67,7 +67,7 @@ def _basic_stage(
 
 
 def _bottleneck_stage(
-    x: KerasTensor, plan: Blueprint, stage: int, depth: int, width: int
+    x: KerasTensor, plan: BuildConfig, stage: int, depth: int, width: int
 ) -> KerasTensor:
     filters, sizes = {1: width, 2: width, 3: 4 * width}, {1: 1, 2: 3, 3: 1}
     parts = {1: "reduction_basis", 2: "basis", 3: "expansion_basis"}

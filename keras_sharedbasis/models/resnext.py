@@ -4,10 +4,10 @@ from keras import KerasTensor, layers
 
 from keras_sharedbasis.config.model_names import Architecture
 from keras_sharedbasis.models import blocks
-from keras_sharedbasis.models.blocks import Blueprint, TorchKeys, conv, norm_relu
+from keras_sharedbasis.models.blocks import BuildConfig, TorchKeys, conv, norm_relu
 
 
-def build(x: KerasTensor, plan: Blueprint) -> KerasTensor:
+def build(x: KerasTensor, plan: BuildConfig) -> KerasTensor:
     architecture, family = plan.architecture, plan.architecture.family
     x = norm_relu(conv(x, 64, 3, "stem_conv"), "stem_bn")
     for stage, (depth, width) in enumerate(zip(family.depths, family.widths, strict=True), 1):

@@ -11,7 +11,7 @@ from keras_sharedbasis.graph.blocks import Chain, patch
 from keras_sharedbasis.graph.private_api import inner_layers
 from keras_sharedbasis.graph.steps import Copier, Graph, Step
 from keras_sharedbasis.layers.basis import SharedBasis
-from keras_sharedbasis.layers.classifier import Classifier, read_notes
+from keras_sharedbasis.layers.classifier import Classifier, read_metadata
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
 from keras_sharedbasis.layers.penalty import pool_penalty
 from keras_sharedbasis.sharing import fitting
@@ -226,7 +226,7 @@ def _mixing_layer(form: Form, old: Any) -> Any:
     options |= {key: getattr(old, key) for key in ("name", "activation", "use_bias")}
     options["dtype"] = old.dtype_policy
     if isinstance(old, layers.Dense):
-        notes = read_notes(old) if isinstance(old, Classifier) else {}
+        notes = read_metadata(old) if isinstance(old, Classifier) else {}
         return type(old)(old.units, **notes, **options)
     window, kind = form.windows[1], layers.Conv2D if form.site.is_separable else type(old)
     geometry = (window.size, window.strides, window.padding, "channels_last", window.dilation)

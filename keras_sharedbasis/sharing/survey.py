@@ -14,7 +14,7 @@ from keras_sharedbasis.deploy.folding import is_channel_norm
 from keras_sharedbasis.graph.blocks import Chain, harmless
 from keras_sharedbasis.graph.private_api import freeze_alone, inner_layers, own_weights
 from keras_sharedbasis.graph.profiling import Call, count_all_parameters, list_calls, parameters_of
-from keras_sharedbasis.graph.steps import Copier, Graph, Step, float32_twin
+from keras_sharedbasis.graph.steps import Copier, Graph, Step, float32_copy
 from keras_sharedbasis.graph.watching import watching
 from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.classifier import Classifier
@@ -48,7 +48,7 @@ class Survey:
         skipped = {copier.clone(layer) for layer in _named(model, skip)}
         self.thawed = [] if keep_frozen else _thaw(self.copy, skipped)
         if any(layer.compute_dtype != "float32" for layer in inner_layers(self.copy)):
-            self.teacher = float32_twin(self.copy)
+            self.teacher = float32_copy(self.copy)
         self.in_copy = dict(zip(inner_layers(self.teacher), inner_layers(self.copy), strict=True))
         self._skipped = {layer for layer, same in self.in_copy.items() if same in skipped}
         self.graph = Graph(self.teacher)

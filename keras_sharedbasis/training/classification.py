@@ -17,7 +17,7 @@ from keras_sharedbasis.data.matching import is_labelled_like
 from keras_sharedbasis.data.pipeline.labelled import LabelledExamples
 from keras_sharedbasis.data.sources import training_splits
 from keras_sharedbasis.graph.signature import signature_of
-from keras_sharedbasis.graph.signature_edits import with_notes
+from keras_sharedbasis.graph.signature_edits import with_metadata
 from keras_sharedbasis.inference.accuracy import image_metrics, measure_accuracy
 from keras_sharedbasis.inference.predictor import Batch, Predictor
 from keras_sharedbasis.training.linear_probe import fit_head
@@ -81,7 +81,7 @@ class Classification(Task):
         if self._keeps_shape:
             settings = dataclasses.replace(settings, image_size=None)
         model = self._start.build(settings, len(self.classes), keeps_head)
-        model = with_notes(
+        model = with_metadata(
             model, class_names=self.classes, white_level=settings.white_level, **self._view
         )
         self._signature = signature_of(model)

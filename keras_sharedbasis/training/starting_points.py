@@ -6,7 +6,7 @@ import keras
 
 from keras_sharedbasis.config.settings import TrainSettings
 from keras_sharedbasis.graph.signature import signature_of
-from keras_sharedbasis.graph.signature_edits import with_notes
+from keras_sharedbasis.graph.signature_edits import with_metadata
 from keras_sharedbasis.models.builder import build_network
 from keras_sharedbasis.training.task import load_starting_model
 from keras_sharedbasis.utils.console import notify
@@ -61,7 +61,7 @@ class FromSavedModel(FromScratch):
 
     def build(self, settings: TrainSettings, classes: int, keeps_head: bool) -> keras.Model:
         model = adapt(self._model, settings.image_size, None if keeps_head else classes)
-        return with_notes(model, pixels=self._pixels)
+        return with_metadata(model, pixels=self._pixels)
 
 
 def starting_point(settings: TrainSettings) -> FromScratch:

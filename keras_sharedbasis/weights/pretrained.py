@@ -10,8 +10,8 @@ import keras
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.shipped import is_shipped, shipped_file
 from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model
-from keras_sharedbasis.graph.signature_edits import with_notes
-from keras_sharedbasis.layers.classifier import find_classifier, read_notes
+from keras_sharedbasis.graph.signature_edits import with_metadata
+from keras_sharedbasis.layers.classifier import find_classifier, read_metadata
 from keras_sharedbasis.models.builder import build_network
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError
@@ -95,8 +95,8 @@ def _from_saved_model(build: Builder, classes: int | None, path: Path) -> keras.
             )
         layer.set_weights(old_layers[layer.name].get_weights())
     if head is not None and old_head is not None:
-        notes = read_notes(saved)
-        return with_notes(model, **(notes if keeps_head else notes | {"class_names": None}))
+        notes = read_metadata(saved)
+        return with_metadata(model, **(notes if keeps_head else notes | {"class_names": None}))
     return model
 
 

@@ -8,7 +8,7 @@ from keras import activations, layers
 from keras_sharedbasis.graph.signature import Signature, resized_shape
 from keras_sharedbasis.graph.signature_edits import with_image_size
 from keras_sharedbasis.graph.steps import Copier, Graph, Step
-from keras_sharedbasis.layers.classifier import Classifier, read_notes
+from keras_sharedbasis.layers.classifier import Classifier, read_metadata
 from keras_sharedbasis.utils.errors import UserError, some_of
 
 
@@ -36,13 +36,13 @@ def adapt(model: keras.Model, image_size: int | None, classes: int | None = None
     old = _scoring_step(graph)
     if classes:
         use_bias = getattr(old.operation, "use_bias", True)
-        notes = {**read_notes(model), "class_names": None}
+        notes = {**read_metadata(model), "class_names": None}
         return _with_head(graph, old, shape, classes, use_bias=use_bias, **notes)
     dense = old.operation
     is_plain = type(dense) in (layers.Dense, Classifier) and len(old.inputs[0].shape) == 2
     if is_plain and _only_squashes_after(old, graph):
         kept = ("use_bias", "trainable", "kernel_regularizer", "kernel_constraint")
-        options = {name: getattr(dense, name) for name in kept} | read_notes(model)
+        options = {name: getattr(dense, name) for name in kept} | read_metadata(model)
         adapted = _with_head(graph, old, shape, dense.units, **options)
         adapted.layers[-1].set_weights(dense.get_weights())
         return adapted

@@ -15,7 +15,7 @@ from PIL import Image
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.deploy import litert, onnx_file
-from keras_sharedbasis.graph.signature_edits import with_notes
+from keras_sharedbasis.graph.signature_edits import with_metadata
 from support import pixels, striped_images, write_class_folders
 
 PHOTO = striped_images(1)[0].astype("float32")
@@ -74,7 +74,7 @@ def test_one_unit_is_two_classes_and_a_missed_class_shows(cli, predict, activati
 
 
 def test_evaluate_names_its_split_and_prints_each_recall(cli, tmp_path):
-    saved(with_notes(net(biased([0.0, 9, 0])), class_names=["r", "g", "b"]))
+    saved(with_metadata(net(biased([0.0, 9, 0])), class_names=["r", "g", "b"]))
     write_class_folders(tmp_path / "data/train")
     write_class_folders(tmp_path / "data/val", ("r", "g"), each=2)
     lines = [line.split() for line in cli("evaluate", "m.keras", "--data", "data").out.splitlines()]
@@ -85,7 +85,7 @@ def test_evaluate_names_its_split_and_prints_each_recall(cli, tmp_path):
 
 def test_a_models_white_level_goes_with_it_into_its_file(cli):
     model = net(layers.Dense(3, "softmax"))
-    saved(with_notes(model, white_level=4095))
+    saved(with_metadata(model, white_level=4095))
     Image.fromarray(np.full((8, 8), 819, "uint16")).save("dim.png")
     assert cli("export", "m.keras", "--output", "m.tflite").status == 0
     for file, flags, gray in (
@@ -156,7 +156,7 @@ def test_a_custom_block_under_mixed_float16_exports():
 def test_an_exported_file_is_measured_like_its_model(cli, tmp_path, name):
     notes = {"crop_fraction": 0.7, "interpolation": "bicubic", "pixels": "torch"}
     model = net(layers.Dense(3, "softmax"), layers.Identity())
-    saved(with_notes(model, class_names=["r", "g", "b"], **notes))
+    saved(with_metadata(model, class_names=["r", "g", "b"], **notes))
     assert cli("export", "m.keras", "--output", name, "--batch-size", 4).status == 0
     write_class_folders(tmp_path / "data")
     ours, files = (cli("evaluate", f, "--data", "data", "--json").json() for f in ("m.keras", name))
@@ -170,7 +170,7 @@ def test_an_exported_file_is_measured_like_its_model(cli, tmp_path, name):
 def test_a_file_without_a_signature_is_read_from_its_graph(cli, name):
     """As the first release wrote them."""
     model = net(biased([0.0, 2, 0], "softmax"))
-    sb.export(with_notes(model, class_names=["a", "b", "c"]), name)
+    sb.export(with_metadata(model, class_names=["a", "b", "c"]), name)
     if name == "m.tflite":
         bare = flatbuffer_utils.read_model(name)
         bare.metadata = []

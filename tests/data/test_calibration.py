@@ -9,7 +9,7 @@ import tensorflow as tf
 from PIL import Image
 
 from keras_sharedbasis.data.calibration import as_calibration, calibration_from_data
-from keras_sharedbasis.graph.signature_edits import with_notes
+from keras_sharedbasis.graph.signature_edits import with_metadata
 from keras_sharedbasis.utils.errors import UserError
 
 X = np.random.default_rng(0).integers(0, 256, (10, 8, 8, 3), "uint8")
@@ -61,6 +61,6 @@ def test_images_outside_a_known_range_are_warned_of(model, capsys):
 def test_files_stay_on_disk_and_come_in_the_models_range(model, tmp_path):
     Image.fromarray(X[0]).save(tmp_path / "good.png")
     (tmp_path / "bad.png").write_bytes(b"no image")
-    images = calibration_from_data(str(tmp_path), None, with_notes(model, pixels="0..1"), 5)
+    images = calibration_from_data(str(tmp_path), None, with_metadata(model, pixels="0..1"), 5)
     assert isinstance(images.stored, np.memmap)
     np.testing.assert_allclose(images[:], X[:1] / 255, atol=1e-6)

@@ -11,7 +11,7 @@ from keras import layers
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.deploy import litert, onnx_file, saved_model
-from keras_sharedbasis.graph.signature_edits import with_notes
+from keras_sharedbasis.graph.signature_edits import with_metadata
 from support import (
     CHECKPOINTS,
     CIFAR10_TEST,
@@ -67,7 +67,7 @@ def test_fault_a_plain_conversion_copies_the_basis_into_every_layer():
 
 def test_class_names_travel_with_the_file():
     names = ["cat", "größe", "two words"]
-    model = with_notes(tiny_net(), class_names=names)
+    model = with_metadata(tiny_net(), class_names=names)
     for name in RUNTIMES:
         sb.export(model, name)
     assert zipfile.ZipFile("model.tflite").read("labels.txt").decode().splitlines() == names

@@ -21,7 +21,7 @@ from PIL import Image
 import keras_sharedbasis as sb
 from keras_sharedbasis.deploy import exporting, litert, onnx_file
 from keras_sharedbasis.graph.signature import signature_of
-from keras_sharedbasis.graph.signature_edits import with_notes
+from keras_sharedbasis.graph.signature_edits import with_metadata
 from support import pixels, striped_images, tiny_net
 
 NAMES = ["red", "grün", "blue"]
@@ -150,7 +150,7 @@ def offline():
     [("0..255", 1 / 255, "float32"), ("-1..1", 0.5, "float32"), ("0..1", 1, "uint8")],
 )
 def test_mediapipe_names_photos_as_we_do(offline, cli, taken, scale, io):
-    model = with_notes(colour_net(scale), class_names=NAMES, pixels=taken)
+    model = with_metadata(colour_net(scale), class_names=NAMES, pixels=taken)
     model.save("m.keras")
     images = striped_images(30)[0]
     photos = [f"{number}.png" for number in range(3)]

@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 from keras import layers
 
-from keras_sharedbasis.graph.steps import Copier, Graph, as_functional, float32_twin
+from keras_sharedbasis.graph.steps import Copier, Graph, as_functional, float32_copy
 from keras_sharedbasis.layers.private_api import all_layers
 from support import assert_same_weights, pixels, scramble
 
@@ -74,7 +74,7 @@ def test_a_twin_computes_in_float32_at_every_depth(policy):
     keras.config.set_dtype_policy(policy)
     model = build()
     exact.set_weights(model.get_weights())
-    twin = float32_twin(model)
+    twin = float32_copy(model)
     assert {layer.compute_dtype for layer in all_layers(twin)} == {"float32"}
     np.testing.assert_allclose(twin(IMAGES), exact(IMAGES), 0, 1e-6)
     np.testing.assert_array_equal(copied(model, float32=False)(IMAGES), model(IMAGES))

@@ -10,7 +10,7 @@ from keras.applications import imagenet_utils
 from PIL import Image
 
 from keras_sharedbasis.graph.signature import Output, Signature, signature_of
-from keras_sharedbasis.graph.signature_edits import with_image_size, with_notes
+from keras_sharedbasis.graph.signature_edits import with_image_size, with_metadata
 from keras_sharedbasis.utils.errors import UserError
 
 PHOTOS = np.random.default_rng(0).integers(0, 256, (2, 8, 8, 3), "uint8")
@@ -137,7 +137,7 @@ def test_notes_and_a_new_size_keep_the_function_and_are_saved(sequential, tmp_pa
     model = (
         keras.Sequential([images, base]) if sequential else keras.Model(images, base(images / 2))
     )
-    with_image_size(with_notes(model, pixels="torch"), 12).save(tmp_path / "m.keras")
+    with_image_size(with_metadata(model, pixels="torch"), 12).save(tmp_path / "m.keras")
     loaded = keras.saving.load_model(tmp_path / "m.keras")
     signature = signature_of(loaded)
     assert (signature.size, signature.pixels) == ((12, 12), "torch")

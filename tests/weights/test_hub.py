@@ -8,7 +8,7 @@ from safetensors.numpy import save_file
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.config.weight_sources import as_weights
-from keras_sharedbasis.layers.classifier import read_notes
+from keras_sharedbasis.layers.classifier import read_metadata
 from parity import fixtures
 from support import COMMAND, finish, free_port, hub_weights, start
 
@@ -38,7 +38,7 @@ def test_a_hub_model_brings_its_weights_crop_and_interpolation(hub):
     save_file(state, "model.safetensors")
     model = sb.create_model("resnet34", weights=NAME)
     np.testing.assert_array_equal(model.layers[-1].bias, state["fc.bias"])
-    notes = read_notes(model)
+    notes = read_metadata(model)
     assert (notes["crop_fraction"], notes["interpolation"]) == (0.9, "bicubic")
     assert notes["class_names"][1] == "goldfish"
     assert hub == [f"someone/resnet34.flowers/{f}" for f in ("config.json", "model.safetensors")]
