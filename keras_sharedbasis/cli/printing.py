@@ -14,9 +14,9 @@ def print_json(result: Any) -> None:
     print(json.dumps(result, indent=2))
 
 
-def print_figures(figures: dict[str, Any]) -> None:
+def print_metrics(metrics: dict[str, Any]) -> None:
     """One line for each number or name, with accuracies in percent."""
-    for name, value in figures.items():
+    for name, value in metrics.items():
         if name.endswith(("top1", "top5")):
             value = f"{value:.2%}"
         elif isinstance(value, int | float):

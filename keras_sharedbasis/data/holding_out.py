@@ -1,4 +1,4 @@
-"""Taking a seeded share of each class out of a data set."""
+"""Taking a seeded fraction of each class out of a data set."""
 
 import functools
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from keras_sharedbasis.config.settings import TrainSettings
+from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.detection.layouts import coco_files
-from keras_sharedbasis.data.detection.photos import PhotoSet
-from keras_sharedbasis.data.detection.sources import open_detection_data, split_photos
+from keras_sharedbasis.data.detection.sources import open_detection_data, split_for_detection
 from keras_sharedbasis.data.files.file_finder import check_size
 from keras_sharedbasis.data.files.tree import Folder
 from keras_sharedbasis.data.image_set import ImageSet
@@ -34,8 +34,8 @@ def open_as_training_would(settings: TrainSettings) -> tuple[AnySplits, str | No
     assert settings.data is not None
     source, level = (settings.data, settings.data_dir), settings.white_level
     if not (settings.layout or settings.label_column) and _has_boxes(*source):
-        photos = open_detection_data(*source, box_view=settings.box_view, white_level=level)
-        return _try_splitting(split_photos, photos, settings)
+        dataset = open_detection_data(*source, box_view=settings.box_view, white_level=level)
+        return _try_splitting(split_for_detection, dataset, settings)
     images = open_data(
         *source,
         layout=settings.layout,
@@ -77,7 +77,7 @@ def _looks_like_coco(file: Path) -> bool:
 def unreadable_images(splits: AnySplits) -> list[dict[str, str]]:
     """Decode every image. JPEGs are decoded small, which still reads all their bytes."""
 
-    def check(job: tuple[str, ImageSet | PhotoSet, int]) -> dict[str, str] | None:
+    def check(job: tuple[str, ImageSet | DetectionSet, int]) -> dict[str, str] | None:
         name, split, item = job
         try:
             split.read(item, lambda _: (1, 1))
@@ -88,7 +88,7 @@ def unreadable_images(splits: AnySplits) -> list[dict[str, str]]:
     jobs = (
         (name, split, item)
         for name, split in splits.items()
-        for item in (split.items if isinstance(split, PhotoSet) else range(len(split)))
+        for item in (split.items if isinstance(split, DetectionSet) else range(len(split)))
     )
     found: list[dict[str, str]] = []
     bar = progress_bar(total=sum(map(len, splits.values())), desc="Reading every image")

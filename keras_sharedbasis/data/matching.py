@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from keras_sharedbasis.data.class_names import are_presumed
-from keras_sharedbasis.data.detection.photos import PhotoSet
+from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.image_set import ImageSet
 from keras_sharedbasis.data.names import places_in, whole_number
 from keras_sharedbasis.data.notices import note
@@ -61,17 +61,17 @@ def is_labelled_like(images: ImageSet, classes: Sequence[str]) -> bool:
     return places == in_order
 
 
-def categories_for_model(photos: PhotoSet, classes: Sequence[str]) -> PhotoSet:
-    """The photos, with their categories spelt as the model's. Those it lacks must be unused."""
-    places = places_in(classes, list(photos.categories.values()))
-    pairs = list(zip(photos.categories, places, strict=True))
-    counts = photos.object_counts()
+def categories_for_model(dataset: DetectionSet, classes: Sequence[str]) -> DetectionSet:
+    """The images, with their categories spelt as the model's. Those it lacks must be unused."""
+    places = places_in(classes, list(dataset.categories.values()))
+    pairs = list(zip(dataset.categories, places, strict=True))
+    counts = dataset.object_counts()
     lacking = [key for key, place in pairs if place is None and (counts is None or counts[key])]
     if lacking:
         raise UserError(
-            f'"{photos.source}" has categories that are not among those trained on: '
-            f"{some_of([photos.categories[key] for key in lacking])}. Rename or remove them. "
+            f'"{dataset.source}" has categories that are not among those trained on: '
+            f"{some_of([dataset.categories[key] for key in lacking])}. Rename or remove them. "
             f"Known classes: {some_of(classes)}."
         )
     categories = {key: classes[place] for key, place in pairs if place is not None}
-    return dataclasses.replace(photos, categories=categories)
+    return dataclasses.replace(dataset, categories=categories)

@@ -69,7 +69,7 @@ def whole_number(text: str) -> int | None:
 
 
 def name_key(name: str) -> str:
-    """What two spellings of one name share, whatever their case, spaces and Unicode form."""
+    """One key for all spellings of a name, whatever their case, spaces and Unicode form."""
     text = unicodedata.normalize("NFKC", tidy_name(name)).casefold()
     return text if (number := whole_number(text)) is None else str(number)
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from PIL import Image
 
-from keras_sharedbasis.data.detection.photos import PhotoSet
+from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.image_set import ImageSet
 from keras_sharedbasis.data.images.decoding import BadImage
 from keras_sharedbasis.data.summary import AnySplits
@@ -23,7 +23,7 @@ _COLUMNS, _SAMPLES, _SIDE = 6, 36, 256
 
 
 def write_sheet(splits: AnySplits, path: Path, seed: int = 0) -> None:
-    """Each split gets its share of rows."""
+    """Each split gets its part of the rows."""
     each = _SAMPLES // len(splits)
     samples = {name: list(itertools.islice(_samples(s, seed), each)) for name, s in splits.items()}
     rows = max(sum(math.ceil(len(group) / _COLUMNS) for group in samples.values()), 1)
@@ -39,10 +39,10 @@ def write_sheet(splits: AnySplits, path: Path, seed: int = 0) -> None:
     save_figure(figure, path)
 
 
-def _samples(split: ImageSet | PhotoSet, seed: int) -> Iterator[tuple[int, Image.Image]]:
+def _samples(split: ImageSet | DetectionSet, seed: int) -> Iterator[tuple[int, Image.Image]]:
     """Readable images in a seeded order, with the classes taking turns."""
     order = np.random.default_rng(seed).permutation(len(split))
-    if isinstance(split, PhotoSet):
+    if isinstance(split, DetectionSet):
         order = np.asarray(split.items)[order]
     else:
         labels = split.labels[order]
@@ -57,14 +57,14 @@ def _samples(split: ImageSet | PhotoSet, seed: int) -> Iterator[tuple[int, Image
             yield item, image
 
 
-def _draw(axes: Axes, split: ImageSet | PhotoSet, item: int, image: Image.Image) -> str:
+def _draw(axes: Axes, split: ImageSet | DetectionSet, item: int, image: Image.Image) -> str:
     """Draw one image, and give its title."""
     if isinstance(split, ImageSet):
         axes.imshow(image)
         return split.classes[split.labels[item]]
-    photo = split.photo(item)
-    axes.imshow(image, extent=(0, photo.width, photo.height, 0))
-    for thing in photo.objects:
+    labels = split.annotations(item)
+    axes.imshow(image, extent=(0, labels.width, labels.height, 0))
+    for thing in labels.objects:
         x, y, width, height = thing["bbox"]
         colour, line = f"C{thing['category_id'] % 10}", ":" if thing["iscrowd"] else "-"
         axes.add_artist(Rectangle((x, y), width, height, fill=False, color=colour, linestyle=line))

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from keras_sharedbasis.data.detection.photos import PhotoSet
+from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.image_set import ImageSet
 from keras_sharedbasis.utils.console import format_table, printable
 from keras_sharedbasis.utils.errors import some_of
 
-AnySplits = Mapping[str, ImageSet | PhotoSet]
+AnySplits = Mapping[str, ImageSet | DetectionSet]
 
 _MAX_CLASSES_SHOWN = 20  # of more, the commonest and the rarest few
 _ENDS_SHOWN = 5
 
 
-def class_counts(split: ImageSet | PhotoSet) -> dict[str, int] | None:
+def class_counts(split: ImageSet | DetectionSet) -> dict[str, int] | None:
     """Each class's images, or objects. None if counting them would take a pass over the data."""
     if isinstance(split, ImageSet):
         counts = np.bincount(split.labels, minlength=len(split.classes))

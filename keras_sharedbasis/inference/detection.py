@@ -8,13 +8,13 @@ import tensorflow as tf
 from PIL import Image, ImageColor, ImageDraw
 
 from keras_sharedbasis.data.detection import masks
+from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.detection.examples import (
     Detection,
     DetectionExamples,
-    scale_photo,
+    scale_image,
     unscale,
 )
-from keras_sharedbasis.data.detection.photos import PhotoSet
 from keras_sharedbasis.data.files.folders import open_files
 from keras_sharedbasis.data.images.decoding import BadImage
 from keras_sharedbasis.data.matching import categories_for_model
@@ -30,7 +30,7 @@ def _class_names(model: Detector) -> list[str]:
     return list(model.class_names or map(str, range(model.classes)))
 
 
-def _classes_for(model: Detector, photos: PhotoSet) -> list[str]:
+def _classes_for(model: Detector, photos: DetectionSet) -> list[str]:
     """The model's classes. One with no names takes those of a data set that has as many."""
     unnamed = not model.class_names and model.classes == len(photos.categories)
     return list(photos.categories.values()) if unnamed else _class_names(model)
@@ -38,7 +38,7 @@ def _classes_for(model: Detector, photos: PhotoSet) -> list[str]:
 
 def evaluate_detector(
     model: Detector,
-    photos: PhotoSet,
+    photos: DetectionSet,
     strategy: tf.distribute.Strategy,
     results_path: Path | None = None,
 ) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def detect_in_files(
         except BadImage as error:
             notify(f'Skipping "{file}": {error}.')
             continue
-        outputs = detect(scale_photo(image, model.image_size)["images"][None])
+        outputs = detect(scale_image(image, model.image_size)["images"][None])
         found = unscale({k: v.numpy() for k, v in outputs.items()}, 0, image.size, model.image_size)
         found = [detection for detection in found if detection.score >= min_score]
         answer: dict[str, Any] = {"file": file, "detections": [_describe(d, names) for d in found]}

@@ -10,8 +10,8 @@ from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
 from keras_sharedbasis.data.detection import masks
+from keras_sharedbasis.data.detection.detection_set import Annotations
 from keras_sharedbasis.data.detection.examples import DetectionExamples, unscale
-from keras_sharedbasis.data.detection.photos import Photo
 
 _NAMES = ("ap", "ap50", "ap75", "ap_small", "ap_medium", "ap_large")
 
@@ -24,7 +24,7 @@ def measure_precision(
     photos, results = [], []
     for indices, found in batches:
         for row, index in enumerate(indices):
-            photos.append(photo := examples.photo(index))
+            photos.append(photo := examples.annotations(index))
             for detection in unscale(found, row, (photo.width, photo.height), examples.short_side):
                 if detection.label not in category_of:
                     continue
@@ -49,7 +49,9 @@ def measure_precision(
     return figures, results
 
 
-def _summarise(photos: list[Photo], results: list[Any], categories: list[int], kind: str) -> Any:
+def _summarise(
+    photos: list[Annotations], results: list[Any], categories: list[int], kind: str
+) -> Any:
     if not results:
         return [0.0] * len(_NAMES)
     # pycocotools sorts the images' ids, which a file may give as both numbers and text.

@@ -24,7 +24,7 @@ from keras_sharedbasis.data.pipeline import loader, workers
 from keras_sharedbasis.data.pipeline.batches import evaluation_batches, training_batches
 from keras_sharedbasis.data.pipeline.labelled import LabelledExamples
 from keras_sharedbasis.data.pipeline.loader import WORKERS_VARIABLE, Loader
-from keras_sharedbasis.data.pipeline.parts import Share, TrainingParts
+from keras_sharedbasis.data.pipeline.parts import Shard, TrainingParts
 from keras_sharedbasis.utils.errors import UserError
 from support import SHARED, needs_shared, pixels
 
@@ -40,8 +40,8 @@ def examples_in(folder, count=12, size=96):
     return LabelledExamples(images, (size, size), 1.0, "imagenet")
 
 
-def share_of(examples, steps=12):
-    return Share(TrainingParts(examples, 4, 4, seed=0), range(steps), 1, range(1))
+def shard_of(examples, steps=12):
+    return Shard(TrainingParts(examples, 4, 4, seed=0), range(steps), 1, range(1))
 
 
 def input_workers(parent=None):
@@ -84,13 +84,13 @@ def test_workers_load_detection_data_through_pipes_if_shared_memory_is_short(mon
     examples = DetectionExamples(photos, list(photos.categories.values()), 128, with_masks=True)
     monkeypatch.setenv(WORKERS_VARIABLE, "1")
     monkeypatch.setattr(workers, "_free_shared_memory", lambda: 2**16)
-    share = share_of(examples)
-    with contextlib.closing(Loader(share)) as source:
+    shard = shard_of(examples)
+    with contextlib.closing(Loader(shard)) as source:
         found = [source.load(place) for place in range(4)]
         (worker,) = multiprocessing.active_children()
     assert worker.exitcode == 0  # stopped early, it was not killed with a part in its pipe
     assert not any(isinstance(arrays["images"].base, np.memmap) for arrays in found)
-    assert_same(found, [share[place].arrays for place in range(4)])
+    assert_same(found, [shard[place].arrays for place in range(4)])
     assert capsys.readouterr().err == ""
 
 
@@ -100,7 +100,7 @@ def test_workers_that_finish_leave_no_shared_memory(tmp_path, monkeypatch):
         return {part.path for part in psutil.Process().memory_maps() if "/psm_" in part.path}
 
     monkeypatch.setenv(WORKERS_VARIABLE, "1")
-    with contextlib.closing(Loader(share_of(examples_in(tmp_path), 4))) as source:
+    with contextlib.closing(Loader(shard_of(examples_in(tmp_path), 4))) as source:
         kept = [source.load(place) for place in range(4)]  # as TensorFlow may
     assert isinstance(kept[-1]["images"].base, np.memmap)
     deadline = time.monotonic() + 20  # Grain frees it on a thread of its own
@@ -112,10 +112,10 @@ def test_workers_that_finish_leave_no_shared_memory(tmp_path, monkeypatch):
 def test_only_a_long_job_starts_workers(tmp_path, monkeypatch):
     started = []
     monkeypatch.setattr(loader, "usable_cores", lambda: 48)
-    monkeypatch.setattr(loader, "Workers", lambda share, places, count, _: started.append(count))
+    monkeypatch.setattr(loader, "Workers", lambda shard, places, count, _: started.append(count))
     monkeypatch.setattr(loader, "_SAMPLE_SECONDS", 0)
     for steps in (10, 10**8):
-        source = Loader(share_of(examples_in(tmp_path), steps))
+        source = Loader(shard_of(examples_in(tmp_path), steps))
         for place in range(3):
             source.load(place)
     assert started == [48]
@@ -123,13 +123,13 @@ def test_only_a_long_job_starts_workers(tmp_path, monkeypatch):
 
 def test_threads_take_over_from_workers_that_fail(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv(WORKERS_VARIABLE, "1")
-    share = share_of(examples_in(tmp_path, size=8))
-    with contextlib.closing(Loader(share)) as source:
+    shard = shard_of(examples_in(tmp_path, size=8))
+    with contextlib.closing(Loader(shard)) as source:
         found = [source.load(place) for place in range(3)]
         (worker,) = input_workers()
         worker.kill()
         found += [source.load(place) for place in range(3, 12)]
-    assert_same(found, [share[place].arrays for place in range(12)])
+    assert_same(found, [shard[place].arrays for place in range(12)])
     assert capsys.readouterr().err.count("Reading images on threads") == 1
 
 
@@ -139,7 +139,7 @@ import numpy as np
 from keras_sharedbasis.data.image_set import ImageSet
 from keras_sharedbasis.data.pipeline.labelled import LabelledExamples
 from keras_sharedbasis.data.pipeline.loader import Loader
-from keras_sharedbasis.data.pipeline.parts import Share, TrainingParts
+from keras_sharedbasis.data.pipeline.parts import Shard, TrainingParts
 import resource, signal
 
 print("ran", flush=True)
@@ -148,7 +148,7 @@ signal.signal(signal.SIGINT, lambda *_: None)
 signal.signal(signal.SIGTERM, lambda *_: None)
 images = ImageSet("x", ("",), np.zeros(8), list(np.zeros((8, 8, 8, 3), "uint8")).__getitem__, str)
 parts = TrainingParts(LabelledExamples(images, (96, 96), 1.0), 4, 4, 0)
-loader = Loader(Share(parts, range(1000), 1, range(1)))
+loader = Loader(Shard(parts, range(1000), 1, range(1)))
 for first in range(0, 1000, 20):
     for place in range(first, first + 20):
         loader.load(place)
@@ -196,15 +196,15 @@ def test_a_bad_number_of_workers_is_refused(tmp_path, monkeypatch):
     local=st.integers(1, 2),
     step=st.integers(0, 9),
 )
-def test_the_hosts_shares_make_up_the_batch_of_one_device(count, hosts, local, step):
+def test_the_hosts_shards_make_up_the_batch_of_one_device(count, hosts, local, step):
     stored = list(pixels(count).astype("uint8"))
     images = ImageSet("x", ("",), np.arange(count), stored.__getitem__, str)
     examples, replicas = LabelledExamples(images, (8, 8), 1.0, "cifar"), hosts * local
     parts = TrainingParts(examples, 2, 2 * replicas, seed=1)
-    shares = [
-        Share(parts, range(step, step + 1), replicas, range(host * local, (host + 1) * local))
+    shards = [
+        Shard(parts, range(step, step + 1), replicas, range(host * local, (host + 1) * local))
         for host in range(hosts)
     ]
-    found = [share[place].arrays["images"] for share in shares for place in range(len(share))]
+    found = [shard[place].arrays["images"] for shard in shards for place in range(len(shard))]
     whole = TrainingParts(examples, 2 * replicas, 2 * replicas, seed=1).load(step)
     np.testing.assert_array_equal(np.concatenate(found), whole.arrays["images"])

@@ -77,11 +77,11 @@ def test_synset_folders_are_in_order_and_have_readable_names(tmp_path):
     assert len(set(imagenet_names().values())) == 1000
 
 
-@given(sizes=st.lists(st.integers(1, 60), min_size=2, max_size=6), share=st.floats(0.05, 0.5))
-def test_a_split_is_seeded_stratified_disjoint_and_has_every_class(sizes, share):
+@given(sizes=st.lists(st.integers(1, 60), min_size=2, max_size=6), fraction=st.floats(0.05, 0.5))
+def test_a_split_is_seeded_stratified_disjoint_and_has_every_class(sizes, fraction):
     labels = np.repeat(np.arange(len(sizes)), sizes)
     images = ImageSet("x", tuple(map(str, sizes)), labels, lambda _: IMAGES[0], str)
-    taken, rest = hold_out(images, round(share * len(labels)), 1, from_every_class=True)
+    taken, rest = hold_out(images, round(fraction * len(labels)), 1, from_every_class=True)
     assert sorted([*taken.items, *rest.items]) == list(range(len(labels)))
     assert set(rest.labels) == set(labels)
     assert set(taken.labels) == {label for label, size in enumerate(sizes) if size > 1}

@@ -1,4 +1,4 @@
-"""Views of photos that are decoded at reduced size."""
+"""Views of images that are decoded at reduced size."""
 
 import functools
 import io
@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+from keras_sharedbasis.data.detection.detection_set import Annotations, DetectionSet
 from keras_sharedbasis.data.detection.examples import DetectionExamples
-from keras_sharedbasis.data.detection.photos import Photo, PhotoSet
 from keras_sharedbasis.data.images import resizing, transforms
 from keras_sharedbasis.data.images.decoding import decode_image
 from support import pixels
@@ -69,9 +69,11 @@ def test_a_random_crop_is_the_same_view_at_reduced_size(seed, orientation):
 
 def test_a_large_photo_keeps_its_boxes_and_masks(monkeypatch):
     triangle = {"bbox": [700, 300, 1400, 900], "segmentation": [[700, 300, 2100, 300, 700, 1200]]}
-    photo = Photo(1, 2801, 2103, [{**triangle, "category_id": 1, "iscrowd": 0}])
-    photos = PhotoSet("x", {1: "a"}, [0], lambda _: photo, lambda _: jpeg(2801, 2103), str, True)
-    examples = DetectionExamples(photos, ["a"], 120, with_masks=True)
+    photo = Annotations(1, 2801, 2103, [{**triangle, "category_id": 1, "iscrowd": 0}])
+    dataset = DetectionSet(
+        "x", {1: "a"}, [0], lambda _: photo, lambda _: jpeg(2801, 2103), str, True
+    )
+    examples = DetectionExamples(dataset, ["a"], 120, with_masks=True)
     reduced = examples.load(0, None)
     monkeypatch.setattr(transforms, "_LEAST_SHORT_SIDE", 10**6)
     whole = examples.load(0, None)

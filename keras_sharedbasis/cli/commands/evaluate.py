@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from keras_sharedbasis.cli.model_options import InferenceOptions, Run
-from keras_sharedbasis.cli.printing import print_figures, print_json, print_recalls
+from keras_sharedbasis.cli.printing import print_json, print_metrics, print_recalls
 from keras_sharedbasis.config.formats import is_exported_file
 from keras_sharedbasis.config.settings import flag
 from keras_sharedbasis.utils.errors import UserError
@@ -58,7 +58,7 @@ def run(given: Evaluate) -> None:
     figures = evaluate(given, model, strategy)
     if given.json:
         return print_json(figures)
-    print_figures(figures)
+    print_metrics(figures)
     if "per_class" in figures:
         print_recalls(figures["per_class"])
 

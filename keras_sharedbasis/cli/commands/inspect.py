@@ -29,7 +29,7 @@ class Inspect:
     white_level: float | None = None
     """The stored value that is white, for images of more than 8 bits. Default: by their depth."""
     box_view: Literal["upright", "stored"] | None = None
-    """Whether COCO boxes were drawn on photos as EXIF turns them, or as they are stored."""
+    """Whether COCO boxes were drawn on images as EXIF turns them, or as they are stored."""
     validation_fraction: float = TrainSettings.validation_fraction
     """As in `train`."""
     seed: int = 0
@@ -41,8 +41,8 @@ class Inspect:
 
 
 def run(given: Inspect) -> None:
-    shared = vars(given).keys() - {"sheet", "quick", "json"}
-    settings = TrainSettings(**{name: getattr(given, name) for name in shared})
+    common = vars(given).keys() - {"sheet", "quick", "json"}
+    settings = TrainSettings(**{name: getattr(given, name) for name in common})
     if given.sheet:
         check_output_file(given.sheet, ".png", ".jpg")
     from keras_sharedbasis.data.inspection import open_as_training_would, unreadable_images

@@ -1,6 +1,6 @@
 """`sharedbasis search`."""
 
-from keras_sharedbasis.cli.printing import print_figures
+from keras_sharedbasis.cli.printing import print_metrics
 from keras_sharedbasis.config.search_settings import SearchSettings
 from keras_sharedbasis.utils.onednn import request_onednn
 from keras_sharedbasis.utils.startup import require_tensorflow
@@ -11,4 +11,4 @@ def run(settings: SearchSettings) -> None:
     require_tensorflow("search")
     from keras_sharedbasis.tuning.run import search
 
-    print_figures(search(settings))
+    print_metrics(search(settings))

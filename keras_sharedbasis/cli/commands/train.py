@@ -1,6 +1,6 @@
 """`sharedbasis train`."""
 
-from keras_sharedbasis.cli.printing import print_figures
+from keras_sharedbasis.cli.printing import print_metrics
 from keras_sharedbasis.config.settings import TrainSettings
 from keras_sharedbasis.utils.onednn import request_onednn
 from keras_sharedbasis.utils.startup import require_tensorflow
@@ -11,4 +11,4 @@ def run(settings: TrainSettings) -> None:
     require_tensorflow("train")
     from keras_sharedbasis.training.run import train
 
-    print_figures(train(settings))
+    print_metrics(train(settings))

@@ -1,1 +1,1 @@
-"""Photos with objects, in COCO's format."""
+"""Images with objects, in COCO's format."""

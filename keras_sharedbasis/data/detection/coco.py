@@ -9,7 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from keras_sharedbasis.data.detection import fields
-from keras_sharedbasis.data.detection.photos import Photo, PhotoSet, SpooledPhotos
+from keras_sharedbasis.data.detection.detection_set import (
+    Annotations,
+    DetectionSet,
+    SpooledAnnotations,
+)
 from keras_sharedbasis.data.files.file_list import FileList
 from keras_sharedbasis.data.images.decoding import BadImage, read_header
 from keras_sharedbasis.data.names import tidy_name
@@ -60,8 +64,8 @@ def read_coco(
     file: Path,
     locate: Callable[[list[str]], list[str]],
     as_released: bool = False,
-) -> PhotoSet:
-    """The photos of a parsed file.
+) -> DetectionSet:
+    """The images of a parsed file.
 
     Args:
         content: The file's JSON.
@@ -77,45 +81,49 @@ def read_coco(
     if not images or not categories:
         raise UserError(f'"{file}" lists no {"categories" if images else "images"}. Add them.')
     paths = locate([_file_name(entry) for entry in images])
-    photos: dict[int | str, Photo] = {}
+    labels_by_id: dict[int | str, Annotations] = {}
     for entry, path in zip(images, paths, strict=True):
-        if (key := entry.get("id", fields.identifier)) in photos:
+        if (key := entry.get("id", fields.identifier)) in labels_by_id:
             raise UserError(f"{entry} has the same id as another. Make the ids distinct.")
         written = entry.content["id"]  # results must name an image as its file does
-        photos[key] = Photo(written if isinstance(written, str) else key, *_size(entry, path), [])
+        labels_by_id[key] = Annotations(
+            written if isinstance(written, str) else key, *_size(entry, path), []
+        )
 
     mask_faults: list[str] = []
     for entry in _entries(content, "annotations", "Annotation", file):
         image_id = entry.get("image_id", fields.identifier)
         category_id = entry.get("category_id", fields.whole)
         for key, value, known in (
-            ("image_id", image_id, photos),
+            ("image_id", image_id, labels_by_id),
             ("category_id", category_id, categories),
         ):
             if value not in known:
                 raise UserError(f"{entry} has {key} {value!r}, which is not listed. Fix it.")
-        photo = photos[image_id]
+        labels = labels_by_id[image_id]
         try:
-            shape = entry.get("segmentation", lambda v: fields.mask(v, photo.width, photo.height))  # noqa: B023
+            shape = entry.get("segmentation", lambda v: fields.mask(v, labels.width, labels.height))  # noqa: B023
         except UserError as error:  # it matters only to a model that learns masks
             shape = entry.content["segmentation"] if as_released else []
             mask_faults += [] if as_released else [str(error)]
-        photo.objects.append({"category_id": category_id, **_geometry(entry, shape)})
+        labels.objects.append({"category_id": category_id, **_geometry(entry, shape)})
 
-    listed = list(photos.values())
-    census = [(item, o["category_id"]) for item, photo in enumerate(listed) for o in photo.objects]
+    listed = list(labels_by_id.values())
+    census = [
+        (item, o["category_id"]) for item, labels in enumerate(listed) for o in labels.objects
+    ]
     if not as_released:
         _check_box_convention(listed, file)
         categories = _without_groups(categories, {category for _, category in census})
     if mask_faults:
         note(f"Not using masks, as {len(mask_faults)} cannot be read. {mask_faults[0]}")
-    has_masks = any(o["segmentation"] for photo in listed for o in photo.objects)
+    has_masks = any(o["segmentation"] for labels in listed for o in labels.objects)
     files = FileList(paths)
-    return PhotoSet(
+    return DetectionSet(
         str(file),
         _category_names(categories, str if as_released else tidy_name),
         range(len(listed)),
-        SpooledPhotos(listed).photo,
+        SpooledAnnotations(listed).annotations,
         files.path,
         files.path,
         has_masks=(has_masks or not census) and not mask_faults,
@@ -161,13 +169,13 @@ def _geometry(entry: _Entry, shape: Any) -> dict[str, Any]:
     }
 
 
-def _check_box_convention(photos: list[Photo], file: Path) -> None:
+def _check_box_convention(listed: list[Annotations], file: Path) -> None:
     """Refuse boxes that are fractions, or pairs of corners."""
-    rows = [(*o["bbox"], p.width, p.height) for p in photos for o in p.objects]
+    rows = [(*o["bbox"], p.width, p.height) for p in listed for o in p.objects]
     if not rows:
         return
     starts, sides, limits = np.array(rows).reshape(-1, 3, 2).transpose(1, 0, 2)
-    first = next(o for photo in photos for o in photo.objects)
+    first = next(o for labels in listed for o in labels.objects)
     example = f"as annotation {first['id']}'s {[round(value, 3) for value in first['bbox']]}"
     remedy = "Give [x, y, width, height] in pixels, from the top left corner."
     if np.mean((np.maximum(starts, sides) <= 1).all(1) & (sides > 0).all(1)) > 0.5:

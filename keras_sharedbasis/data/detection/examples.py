@@ -1,4 +1,4 @@
-"""Scaling photos and their objects for a detector, and its answers back to the photos."""
+"""Scaling images and their objects for a detector, and its answers back to the images."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from keras_sharedbasis.data.detection import masks
-from keras_sharedbasis.data.detection.photos import Photo, PhotoSet
+from keras_sharedbasis.data.detection.detection_set import Annotations, DetectionSet
 from keras_sharedbasis.data.images.transforms import least_size_to_scale, mirror
 from keras_sharedbasis.data.pipeline.examples import Example, Examples, Field
 from keras_sharedbasis.utils.errors import UserError, some_of
@@ -21,10 +21,10 @@ def scaled_size(width: int, height: int, short_side: int) -> tuple[int, int]:
     return max(round(width * scale), 1), max(round(height * scale), 1)
 
 
-def scale_photo(
+def scale_image(
     image: Image.Image, short_side: int, full_size: tuple[int, int] | None = None
 ) -> Example:
-    """`full_size` is the photo's (width, height), if `image` was decoded at less."""
+    """`full_size` is the image's (width, height), if `image` was decoded at less."""
     size = scaled_size(*(full_size or image.size), short_side)
     scaled = image.resize(size, Image.Resampling.BILINEAR)
     return {"images": np.asarray(scaled), "sizes": np.array(scaled.size[::-1])}
@@ -34,14 +34,14 @@ def scale_photo(
 class Detection:
     label: int
     score: float
-    box: np.ndarray  # in the photo's own pixels
-    mask: np.ndarray | None  # of the whole photo
+    box: np.ndarray  # in the image's own pixels
+    mask: np.ndarray | None  # of the whole image
 
 
 def unscale(
     found: dict[str, Any], row: int, size: tuple[int, int], short_side: int
 ) -> list[Detection]:
-    """One image's detections, for the photo of this (width, height)."""
+    """One image's detections, for the image of this (width, height)."""
     scale = np.tile(np.divide(size, scaled_size(*size, short_side)), 2)
     detections = []
     for index in range(int(found["count"][row])):
@@ -53,10 +53,10 @@ def unscale(
 
 
 class DetectionExamples(Examples):
-    """Crowds and boxes with no area inside the photo are left out of the targets."""
+    """Crowds and boxes with no area inside the image are left out of the targets."""
 
     def __init__(
-        self, photos: PhotoSet, classes: Sequence[str], short_side: int, with_masks: bool
+        self, dataset: DetectionSet, classes: Sequence[str], short_side: int, with_masks: bool
     ) -> None:
         spec = {
             "images": Field((None, None, 3), "uint8"),
@@ -66,35 +66,35 @@ class DetectionExamples(Examples):
         }
         if with_masks:
             spec["masks"] = Field((None, *[masks.BOX_MASK_SIZE] * 2), "uint8")
-        super().__init__(photos.source, spec)
-        if unknown := [name for name in photos.categories.values() if name not in classes]:
+        super().__init__(dataset.source, spec)
+        if unknown := [name for name in dataset.categories.values() if name not in classes]:
             raise UserError(
-                f'"{photos.source}" has categories that are not among those trained on: '
+                f'"{dataset.source}" has categories that are not among those trained on: '
                 f"{some_of(unknown)}. Rename or remove them."
             )
-        self.photos, self.short_side = photos, short_side
-        self.label_of = {key: classes.index(name) for key, name in photos.categories.items()}
+        self.dataset, self.short_side = dataset, short_side
+        self.label_of = {key: classes.index(name) for key, name in dataset.categories.items()}
 
     @property
-    def originals(self) -> PhotoSet:
-        return self.photos
+    def originals(self) -> DetectionSet:
+        return self.dataset
 
     def __len__(self) -> int:
-        return len(self.photos)
+        return len(self.dataset)
 
     def name(self, index: int) -> str:
-        return self.photos.name(self.photos.items[index])
+        return self.dataset.name(self.dataset.items[index])
 
-    def photo(self, index: int) -> Photo:
-        return self.photos.photo(self.photos.items[index])
+    def annotations(self, index: int) -> Annotations:
+        return self.dataset.annotations(self.dataset.items[index])
 
     def load(self, index: int, rng: np.random.Generator | None) -> Example:
-        photo = self.photo(index)
-        size = (photo.width, photo.height)
-        least = least_size_to_scale(size, scaled_size(*size, self.short_side)[0] / photo.width)
-        image = self.photos.read(self.photos.items[index], lambda _: least)
-        example = scale_photo(image, self.short_side, size)
-        objects = [o for o in photo.objects if not o["iscrowd"]]
+        labels = self.annotations(index)
+        size = (labels.width, labels.height)
+        least = least_size_to_scale(size, scaled_size(*size, self.short_side)[0] / labels.width)
+        image = self.dataset.read(self.dataset.items[index], lambda _: least)
+        example = scale_image(image, self.short_side, size)
+        objects = [o for o in labels.objects if not o["iscrowd"]]
         corners = np.array([o["bbox"] for o in objects]).reshape(-1, 2, 2).cumsum(1).clip(0, size)
         has_area = (corners[:, 1] - corners[:, 0]).min(1) > 0
         objects, corners = (

@@ -26,7 +26,7 @@ def whole(value: Any) -> int:
 
 
 def identifier(value: Any) -> int | str:
-    """What 7, 7.0 and "7" share. "007" is a name of its own."""
+    """One key for 7, 7.0 and "7". "007" is a name of its own."""
     if isinstance(value, str) and (text := value.strip()):
         as_number = (
             None

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from keras_sharedbasis.data import format1
 from keras_sharedbasis.data.detection.coco import read_coco
-from keras_sharedbasis.data.detection.photos import PhotoSet
+from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.files.file_finder import FileFinder, check_size
 from keras_sharedbasis.data.files.tree import Folder
 from keras_sharedbasis.data.names import SPLITS, split_of
@@ -28,7 +28,7 @@ def coco_files(root: Folder) -> list[Path]:
     return sorted({file for file in (*files, *wrapped) if not _OTHER_TASKS.search(file.name)})
 
 
-def open_coco(path: Path, as_released: bool = False) -> dict[str, PhotoSet]:
+def open_coco(path: Path, as_released: bool = False) -> dict[str, DetectionSet]:
     """Each file is a split, named by a word in its own name or in its folders'."""
     if path.is_dir():
         root = Folder(path)
@@ -42,7 +42,7 @@ def open_coco(path: Path, as_released: bool = False) -> dict[str, PhotoSet]:
     released = {
         file: split for split, file in format1.released_coco_files(root.path, files).items()
     }
-    finder, chosen, splits = FileFinder(root), dict[str, Path](), dict[str, PhotoSet]()
+    finder, chosen, splits = FileFinder(root), dict[str, Path](), dict[str, DetectionSet]()
     passed_over = []
     for file in released if as_released else files:
         content = read_json(file)

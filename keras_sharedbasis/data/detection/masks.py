@@ -1,4 +1,4 @@
-"""Between COCO's masks, masks that span a box, and masks of a whole photo."""
+"""Between COCO's masks, masks that span a box, and masks of a whole image."""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""From what the user typed after `--data` to photos with objects, in splits."""
+"""From what the user typed after `--data` to images with objects, in splits."""
 
 import contextlib
 import dataclasses
@@ -9,8 +9,8 @@ import numpy as np
 
 from keras_sharedbasis.config.settings import TrainSettings
 from keras_sharedbasis.data.depth import measure_range, spread, with_white_level
+from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.detection.layouts import open_coco
-from keras_sharedbasis.data.detection.photos import PhotoSet
 from keras_sharedbasis.data.detection.tfds_source import open_tfds_boxes
 from keras_sharedbasis.data.format1 import is_format1
 from keras_sharedbasis.data.images.decoding import BadImage, read_header
@@ -23,7 +23,7 @@ from keras_sharedbasis.utils.errors import UserError, some_of
 
 BoxView = Literal["upright", "stored"]
 
-_HEADERS_READ = 2000  # of each split, in search of photos that EXIF turns
+_HEADERS_READ = 2000  # of each split, in search of images that EXIF turns
 
 
 def open_detection_data(
@@ -33,16 +33,16 @@ def open_detection_data(
     box_view: BoxView | None = None,
     white_level: float | None = None,
     trained_level: float | None = None,
-) -> dict[str, PhotoSet]:
+) -> dict[str, DetectionSet]:
     """The splits that a source has. One with no splits of its own is all "train"."""
     with held_notices():
         splits = {
-            name: _in_view(photos, box_view) for name, photos in _open(data, data_dir).items()
+            name: _in_view(dataset, box_view) for name, dataset in _open(data, data_dir).items()
         }
         return with_white_level(splits, white_level, trained_level)
 
 
-def _open(data: str, data_dir: Path | None, as_released: bool = False) -> dict[str, PhotoSet]:
+def _open(data: str, data_dir: Path | None, as_released: bool = False) -> dict[str, DetectionSet]:
     path = Path(data).expanduser()
     is_json = path.is_file() and path.suffix.lower() == ".json"
     if is_json or (data and path.is_dir() and not is_prepared_copy(path)):
@@ -53,28 +53,28 @@ def _open(data: str, data_dir: Path | None, as_released: bool = False) -> dict[s
     raise UserError(f'"{data}" {fault}. Give a COCO-format folder, or coco/2017.')
 
 
-def _in_view(photos: PhotoSet, box_view: BoxView | None) -> PhotoSet:
-    """Say which view the boxes are taken in, where a photo's size does not tell."""
+def _in_view(dataset: DetectionSet, box_view: BoxView | None) -> DetectionSet:
+    """Say which view the boxes are taken in, where an image's size does not tell."""
     if box_view is not None:
-        return dataclasses.replace(photos, upright=box_view == "upright")
+        return dataclasses.replace(dataset, upright=box_view == "upright")
     undecided = []
-    for item in spread(len(photos), _HEADERS_READ if photos.upright else 0):
+    for item in spread(len(dataset), _HEADERS_READ if dataset.upright else 0):
         with contextlib.suppress(BadImage):
-            header = read_header(photos.stored(item))
+            header = read_header(dataset.stored(item))
             if header.orientation != 1 and header.size == header.upright_size:
-                undecided.append(photos.name(item))
+                undecided.append(dataset.name(item))
     if undecided:
         note(
-            f"EXIF turns photos such as {some_of(undecided[:2])}, and either view fits their size. "
+            f"EXIF turns images such as {some_of(undecided[:2])}, and either view fits their size. "
             "Taking the boxes as drawn on the upright view, as a viewer shows it. If they were "
             "drawn on the pixels as stored, add --box-view stored."
         )
-    return photos
+    return dataset
 
 
 def open_detection_split(
     data: str, data_dir: Path | None, split: str | None, **options: Any
-) -> tuple[str, PhotoSet]:
+) -> tuple[str, DetectionSet]:
     """The split to evaluate on, and its name. `options` are those of `open_detection_data`."""
     with held_notices():
         return choose_split(open_detection_data(data, data_dir, **options), split, data)
@@ -82,8 +82,8 @@ def open_detection_split(
 
 def detection_splits(
     settings: TrainSettings, stored: dict[str, Any] | None = None
-) -> dict[str, PhotoSet]:
-    """Train, validation and perhaps test photos. `stored` is the run folder's `config.json`."""
+) -> dict[str, DetectionSet]:
+    """Train, validation and perhaps test images. `stored` is the run folder's `config.json`."""
     if settings.data is None:
         raise UserError("Detectors have no demo. Add --data: a COCO-format folder, or coco/2017.")
     with held_notices():
@@ -96,17 +96,19 @@ def detection_splits(
             splits = open_detection_data(
                 settings.data, settings.data_dir, box_view=settings.box_view, white_level=level
             )
-        return split_photos(splits, settings)
+        return split_for_detection(splits, settings)
 
 
-def split_photos(splits: dict[str, PhotoSet], settings: TrainSettings) -> dict[str, PhotoSet]:
+def split_for_detection(
+    splits: dict[str, DetectionSet], settings: TrainSettings
+) -> dict[str, DetectionSet]:
     """A source's splits as training uses them."""
     if len(splits.get("train", ())) < (1 if "val" in splits else 2):
         raise UserError(f'"{settings.data}" has too few training images. Add a train split.')
     train = splits["train"]
     _check_trainable(splits, needs_masks=settings.detector == "mask_rcnn")
     classes = list(train.categories.values())
-    splits = {name: categories_for_model(photos, classes) for name, photos in splits.items()}
+    splits = {name: categories_for_model(dataset, classes) for name, dataset in splits.items()}
     order = np.random.default_rng(settings.seed).permutation(len(train)).tolist()
     if "val" not in splits:
         count = max(int(len(train) * settings.validation_fraction), 1)
@@ -116,17 +118,17 @@ def split_photos(splits: dict[str, PhotoSet], settings: TrainSettings) -> dict[s
     return {name: splits[name] for name in SPLITS if name in splits}
 
 
-def _has_16_bit_images(photos: PhotoSet) -> bool:
-    values = measure_range([photos])
+def _has_16_bit_images(dataset: DetectionSet) -> bool:
+    values = measure_range([dataset])
     return values is not None and not values.is_float
 
 
-def _check_trainable(splits: dict[str, PhotoSet], needs_masks: bool) -> None:
-    for photos in splits.values():
-        if needs_masks and photos.mask_fault:
-            raise UserError(photos.mask_fault)
+def _check_trainable(splits: dict[str, DetectionSet], needs_masks: bool) -> None:
+    for dataset in splits.values():
+        if needs_masks and dataset.mask_fault:
+            raise UserError(dataset.mask_fault)
     train = splits["train"]
-    objects = (o for item in train.items for o in train.photo(item).objects)
+    objects = (o for item in train.items for o in train.annotations(item).objects)
     if not any(not o["iscrowd"] and min(o["bbox"][2:]) > 0 for o in objects):
         raise UserError(
             f'"{train.source}" has no box to train on: each is a crowd or is empty. '

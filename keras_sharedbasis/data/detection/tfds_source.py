@@ -3,7 +3,7 @@
 import functools
 from pathlib import Path
 
-from keras_sharedbasis.data.detection.photos import Photo, PhotoSet
+from keras_sharedbasis.data.detection.detection_set import Annotations, DetectionSet
 from keras_sharedbasis.data.images.decoding import read_header
 from keras_sharedbasis.data.tfds.index import open_records
 from keras_sharedbasis.data.tfds.records import Records
@@ -14,7 +14,7 @@ from keras_sharedbasis.utils.errors import UserError
 _COCO_IDS = tuple(n for n in range(1, 91) if n not in (12, 26, 29, 30, 45, 66, 68, 69, 71, 83))
 
 
-def open_tfds_boxes(name: str, data_dir: Path | None) -> dict[str, PhotoSet]:
+def open_tfds_boxes(name: str, data_dir: Path | None) -> dict[str, DetectionSet]:
     builder = find_builder(name, data_dir)
     objects = dict(builder.info.features.items()).get("objects", {})
     if "bbox" not in objects or "label" not in objects:
@@ -24,13 +24,13 @@ def open_tfds_boxes(name: str, data_dir: Path | None) -> dict[str, PhotoSet]:
     is_coco = builder.name.startswith("coco") and len(names) == len(_COCO_IDS)
     ids = _COCO_IDS if is_coco else tuple(range(len(names)))
 
-    def open_split(split: str) -> PhotoSet:
+    def open_split(split: str) -> DetectionSet:
         records = open_records(builder, split, "image")
-        return PhotoSet(
+        return DetectionSet(
             f"{name}/{split}",
             dict(zip(ids, names, strict=True)),
             range(len(records)),
-            functools.partial(_read_photo, records, ids),
+            functools.partial(_read_labels, records, ids),
             records.image,
             records.name,
             has_masks=False,
@@ -41,7 +41,7 @@ def open_tfds_boxes(name: str, data_dir: Path | None) -> dict[str, PhotoSet]:
     return {key: open_split(split) for key, split in split_names(builder).items() if key != "test"}
 
 
-def _read_photo(records: Records, ids: tuple[int, ...], item: int) -> Photo:
+def _read_labels(records: Records, ids: tuple[int, ...], item: int) -> Annotations:
     record = records.features(item)
     width, height = read_header(record["image"].bytes_list.value[0]).size
     corners = record["objects/bbox"].float_list.value
@@ -52,4 +52,6 @@ def _read_photo(records: Records, ids: tuple[int, ...], item: int) -> Photo:
         box = [left * width, top * height, (right - left) * width, (bottom - top) * height]
         crowd, area = crowds[row] if crowds else 0, areas[row] if areas else box[2] * box[3]
         objects.append({"category_id": ids[label], "bbox": box, "iscrowd": crowd, "area": area})
-    return Photo(next(iter(record["image/id"].int64_list.value), item), width, height, objects)
+    return Annotations(
+        next(iter(record["image/id"].int64_list.value), item), width, height, objects
+    )

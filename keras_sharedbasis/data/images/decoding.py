@@ -1,4 +1,4 @@
-"""The one decoder: any photo as people have it, to upright 8-bit RGB."""
+"""The one decoder: any image as people have it, to upright 8-bit RGB."""
 
 import contextlib
 import io
@@ -39,7 +39,7 @@ _TURNS = {  # by EXIF orientation; from 5 on, they swap the sides
     8: Image.Transpose.ROTATE_90,
 }
 
-# MAX_PIXELS does this warning's job, and a damaged EXIF block does not spoil a photo.
+# MAX_PIXELS does this warning's job, and a damaged EXIF block does not spoil an image.
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 warnings.filterwarnings("ignore", module="PIL.TiffImagePlugin")
 

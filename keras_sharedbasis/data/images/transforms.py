@@ -1,4 +1,4 @@
-"""From a photo to a model's input. Evaluation resizes with Pillow, as the authors' code does."""
+"""From an image to a model's input. Evaluation resizes with Pillow, as the authors' code does."""
 
 import math
 from collections.abc import Callable
@@ -12,11 +12,11 @@ from keras_sharedbasis.data.images.decoding import LeastSize, decode_image
 from keras_sharedbasis.data.images.resizing import Box, Size, resize_exactly, resize_quickly
 
 # An image, or a function that decodes one no larger than it needs to be.
-Photo = Image.Image | Callable[[LeastSize], Image.Image]
+LazyImage = Image.Image | Callable[[LeastSize], Image.Image]
 
-_SHIFTS = {"cifar": 4 / 32, "shift": 4 / 32, "light": 2 / 32}  # the largest, as a share of the side
+_SHIFTS = {"cifar": 4 / 32, "shift": 4 / 32, "light": 2 / 32}  # at most, as a fraction of a side
 _OVERSAMPLING = 2
-_LEAST_SHORT_SIDE = 512  # so a photo under twice this is always evaluated from all its pixels
+_LEAST_SHORT_SIDE = 512  # so an image under twice this is always evaluated from all its pixels
 
 
 def crop_fraction_for(augmentation: Augmentation) -> float:
@@ -25,15 +25,15 @@ def crop_fraction_for(augmentation: Augmentation) -> float:
 
 
 def least_size_to_scale(full_size: tuple[int, int], scale: float) -> tuple[float, float]:
-    """How small a photo may be decoded, if scaling it is to give nearly what the whole would."""
+    """How small an image may be decoded, if scaling it is to give nearly what the whole would."""
     kept = max(_OVERSAMPLING * scale, _LEAST_SHORT_SIDE / min(full_size))
     return full_size[0] * kept, full_size[1] * kept
 
 
 def center_crop(
-    photo: Photo, size: Size, crop_fraction: float = 1.0, interpolation: str = "bilinear"
+    source: LazyImage, size: Size, crop_fraction: float = 1.0, interpolation: str = "bilinear"
 ) -> np.ndarray:
-    """Scale the photo until `size` covers `crop_fraction` of it, and cut out the centre."""
+    """Scale the image until `size` covers `crop_fraction` of it, and cut out the centre."""
     height, width = size
 
     def choose(full_size: tuple[int, int]) -> tuple[Box, tuple[float, float]]:
@@ -45,17 +45,17 @@ def center_crop(
         return box, least_size_to_scale(full_size, scale)
 
     # Resizing only the part that is kept bounds the memory for a very long, thin image.
-    return resize_exactly(*_read_box(photo, choose), size, interpolation)
+    return resize_exactly(*_read_box(source, choose), size, interpolation)
 
 
 def augment(
-    photo: Photo,
+    source: LazyImage,
     size: Size,
     augmentation: Augmentation,
     rng: np.random.Generator,
     interpolation: str = "bilinear",
 ) -> np.ndarray:
-    """One random view of a photo, for training."""
+    """One random view of an image, for training."""
 
     def choose(full_size: tuple[int, int]) -> tuple[Box, tuple[float, float]]:
         left, top, right, bottom = box = _random_box(full_size, rng)
@@ -63,9 +63,9 @@ def augment(
         return box, least
 
     if augmentation == "imagenet":
-        pixels = resize_quickly(*_read_box(photo, choose), size, interpolation)
+        pixels = resize_quickly(*_read_box(source, choose), size, interpolation)
     else:
-        pixels = center_crop(photo, size, interpolation=interpolation)
+        pixels = center_crop(source, size, interpolation=interpolation)
     if augmentation in _SHIFTS:
         pixels = _shift(pixels, int(min(size) * _SHIFTS[augmentation]), rng)
     if augmentation in ("imagenet", "cifar", "light") and rng.random() < 0.5:
@@ -82,11 +82,11 @@ def mirror(pixels: np.ndarray) -> np.ndarray:
 
 
 def _read_box(
-    photo: Photo, choose: Callable[[tuple[int, int]], tuple[Box, tuple[float, float]]]
+    source: LazyImage, choose: Callable[[tuple[int, int]], tuple[Box, tuple[float, float]]]
 ) -> tuple[Image.Image, Box]:
     """The decoded image, and a box in its pixels.
 
-    From the photo's full size, `choose` gives the box and the least size to decode.
+    From the image's full size, `choose` gives the box and the least size to decode.
     """
     full_size, box = (0, 0), (0.0, 0.0, 0.0, 0.0)
 
@@ -95,7 +95,7 @@ def _read_box(
         full_size, (box, least) = found, choose(found)
         return least
 
-    image = photo(least_size) if callable(photo) else decode_image(photo, least_size=least_size)
+    image = source(least_size) if callable(source) else decode_image(source, least_size=least_size)
     x, y = image.width / full_size[0], image.height / full_size[1]
     box = (box[0] * x, box[1] * y, min(box[2] * x, image.width), min(box[3] * y, image.height))
     return image, box

@@ -13,7 +13,7 @@ from keras_sharedbasis.data.pipeline.loader import Loader
 from keras_sharedbasis.data.pipeline.parts import (
     EvaluationParts,
     Parts,
-    Share,
+    Shard,
     TrainingParts,
     steps_per_epoch,
 )
@@ -73,9 +73,9 @@ class Batches:
         replicas = context.num_replicas_in_sync
         local = replicas // context.num_input_pipelines
         first = context.input_pipeline_id * local
-        share = Share(self._parts, self._elements, replicas, range(first, first + local))
-        self._loader = Loader(share)
-        return _as_dataset(self._loader, self._parts, len(share)).prefetch(2 * local)
+        shard = Shard(self._parts, self._elements, replicas, range(first, first + local))
+        self._loader = Loader(shard)
+        return _as_dataset(self._loader, self._parts, len(shard)).prefetch(2 * local)
 
 
 def _as_dataset(loader: Loader, parts: Parts, count: int) -> tf.data.Dataset:

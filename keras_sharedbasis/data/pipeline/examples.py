@@ -34,7 +34,7 @@ class Examples(abc.ABC):
 
     @property
     def originals(self) -> Any:
-        """The `ImageSet` or `PhotoSet` that the examples are made from."""
+        """The `ImageSet` or `DetectionSet` that the examples are made from."""
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Loading parts on threads at first, and in worker processes once a job proves long.
 
-Threads start at once, but each photo holds Python's GIL for about a millisecond, which caps them
+Threads start at once, but each image holds Python's GIL for about a millisecond, which caps them
 on any number of cores. Processes have no such cap, and take a second or two to start.
 """
 
@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 
-from keras_sharedbasis.data.pipeline.parts import Part, Share
+from keras_sharedbasis.data.pipeline.parts import Part, Shard
 from keras_sharedbasis.data.pipeline.workers import Workers, usable_cores
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError, first_line
@@ -25,10 +25,10 @@ _SECONDS_PER_WORKER = 5.0  # less work would not repay its start
 
 
 class Loader:
-    """Gives each part of a share once, to threads that ask for them roughly in order."""
+    """Gives each part of a shard once, to threads that ask for them roughly in order."""
 
-    def __init__(self, share: Share) -> None:
-        self._share = share
+    def __init__(self, shard: Shard) -> None:
+        self._shard = shard
         self._chosen_count = _chosen_worker_count()
         self._lock = threading.Lock()
         self._next_place = 0  # no thread has asked for this one or any later
@@ -41,7 +41,7 @@ class Loader:
             part = self._from_workers(place)
         part = part or self._from_this_thread(place)
         for index, reason in part.unreadable.items():
-            self._share.parts.examples.skip(index, reason)
+            self._shard.parts.examples.skip(index, reason)
         return part.arrays
 
     def close(self) -> None:
@@ -50,7 +50,7 @@ class Loader:
 
     def _from_this_thread(self, place: int) -> Part:
         start = time.thread_time()
-        part = self._share[place]
+        part = self._shard[place]
         seconds = time.thread_time() - start
         with self._lock:
             self._loaded += 1
@@ -67,20 +67,20 @@ class Loader:
             if self._workers and place in self._workers.places:
                 return self._workers.take(place)
         except Exception as error:
-            # Threads make the same parts. If the fault is the data's, they will meet it too.
+            # Threads make the same parts. If the fault is the data's, they will hit it too.
             self._stop_workers(have_failed=True)
             notify(f"Reading images on threads, as worker processes failed: {first_line(error)}.")
         return None
 
     def _start_workers_if_due(self, place: int) -> None:
-        places, count = range(place, len(self._share)), self._chosen_count
+        places, count = range(place, len(self._shard)), self._chosen_count
         if not self._loaded or (count is None and self._seconds < _SAMPLE_SECONDS):
             return
         self._is_decided = True
         if count is None:
             count = _worker_count(self._seconds / self._loaded * len(places))
         if count := min(count, len(places)):
-            self._workers = Workers(self._share, places, count, self._part_bytes)
+            self._workers = Workers(self._shard, places, count, self._part_bytes)
             self._workers.start()
 
     def _stop_workers(self, have_failed: bool = False) -> None:

@@ -73,7 +73,7 @@ class EvaluationParts(Parts):
 
 
 @dataclasses.dataclass(frozen=True)
-class Share:
+class Shard:
     """The parts that one host loads: of each of `elements`, those for its own replicas."""
 
     parts: Parts

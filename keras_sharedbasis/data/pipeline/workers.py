@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from keras_sharedbasis.data.pipeline import worker_main
-from keras_sharedbasis.data.pipeline.parts import Part, Share
+from keras_sharedbasis.data.pipeline.parts import Part, Shard
 from keras_sharedbasis.data.spool import Spool
 
 _PARTS_PER_WORKER = 4  # that Grain may hold at once, along its queues
@@ -33,11 +33,11 @@ _start_lock = threading.Lock()
 
 
 class Workers:
-    """`count` processes that load a share's `places` in turn. One thread uses it at a time."""
+    """`count` processes that load a shard's `places` in turn. One thread uses it at a time."""
 
-    def __init__(self, share: Share, places: range, count: int, part_bytes: int) -> None:
+    def __init__(self, shard: Shard, places: range, count: int, part_bytes: int) -> None:
         self.places = places
-        spool = Spool([pickle.dumps(share)])
+        spool = Spool([pickle.dumps(shard)])
         self._stop = _Flag()
         fits = count * _PARTS_PER_WORKER * part_bytes < _free_shared_memory() / 2
         # A dataset each, since Grain would stop the workers of one in turn, at a second apiece.
@@ -110,13 +110,13 @@ class _Flag:
 
 
 class _Source:
-    """Parts as Grain reads them, from a share that is pickled once for all the workers."""
+    """Parts as Grain reads them, from a shard that is pickled once for all the workers."""
 
     def __init__(self, spool: Spool, places: range, stop: _Flag) -> None:
         self._spool, self._places, self._stop = spool, places, stop
 
     @functools.cached_property
-    def _share(self) -> Share:
+    def _shard(self) -> Shard:
         return pickle.loads(self._spool.read(0, self._spool.size))  # only what was written above
 
     def __len__(self) -> int:
@@ -125,7 +125,7 @@ class _Source:
     def __getitem__(self, position: int) -> Part | str:
         if position >= len(self._places) or self._stop.is_set():
             return _STOPPED
-        return self._share[self._places[position]]
+        return self._shard[self._places[position]]
 
 
 def usable_cores() -> int:

@@ -40,8 +40,8 @@ def label_images(tables: list[LabelTable], finder: FileFinder) -> Splits:
         path = sources[UNLABELLED].table.path
         note(f'Not using the {len(unused):,} image(s) that "{path}" sets aside to predict on.')
     for split in labels.keys() - {"train"}:
-        if shared := len(labels[split].keys() & labels.get("train", {}).keys()):
-            note(f"{shared:,} image(s) of the {split} split are also in the train split.")
+        if overlap := len(labels[split].keys() & labels.get("train", {}).keys()):
+            note(f"{overlap:,} image(s) of the {split} split are also in the train split.")
     splits = {}
     for split in filter(labels.__contains__, SPLITS):
         source = f"{sources[split].table.path} (column {sources[split].title})"

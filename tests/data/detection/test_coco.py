@@ -34,8 +34,10 @@ def write(annotations, encoding="utf-8", file_name="a.png"):
     return examples_of(open_detection_data("data", None)["train"], 40)
 
 
-def examples_of(photos, short_side):
-    return DetectionExamples(photos, list(photos.categories.values()), short_side, photos.has_masks)
+def examples_of(dataset, short_side):
+    return DetectionExamples(
+        dataset, list(dataset.categories.values()), short_side, dataset.has_masks
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -102,9 +104,9 @@ def test_tfds_boxes_come_back_in_pixels_and_coco_has_its_official_ids(name, cate
         data_dir="prepared",
         download_config=tfds.download.DownloadConfig(try_download_gcs=False),
     )
-    photos = open_detection_data(name, Path("prepared"))["train"]
-    assert photos.photo(0).objects[0]["category_id"] == category
-    example = examples_of(photos, 24).load(0, None)
+    dataset = open_detection_data(name, Path("prepared"))["train"]
+    assert dataset.annotations(0).objects[0]["category_id"] == category
+    example = examples_of(dataset, 24).load(0, None)
     np.testing.assert_allclose(example["boxes"], [[10, 4, 20, 12]], atol=1e-5)
     assert example["labels"].tolist() == [79]
 

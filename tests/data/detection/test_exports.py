@@ -27,14 +27,14 @@ def plain(**options):
 
 
 def checked_sizes(splits):
-    """Each split's size, once every photo is seen to have one brick, under its box."""
-    for photos in pickle.loads(pickle.dumps(splits)).values():
-        assert list(photos.categories.values()) == ["brick"]
-        for item in photos.items:
-            (thing,) = photos.photo(item).objects
+    """Each split's size, once every image is seen to have one brick, under its box."""
+    for dataset in pickle.loads(pickle.dumps(splits)).values():
+        assert list(dataset.categories.values()) == ["brick"]
+        for item in dataset.items:
+            (thing,) = dataset.annotations(item).objects
             assert (thing["bbox"], thing["area"], thing["iscrowd"]) == (BOX, 600, 0)
-            assert photos.read(item).getpixel((25, 18))[0] > 240
-    return {name: len(photos) for name, photos in splits.items()}
+            assert dataset.read(item).getpixel((25, 18))[0] > 240
+    return {name: len(dataset) for name, dataset in splits.items()}
 
 
 @pytest.mark.parametrize(
@@ -62,12 +62,12 @@ def test_ids_and_sizes_may_be_text_or_missing():
         image=lambda n: {"id": [0, "1", "p2", 3.0][n], "width": ["96", None][n % 2]},
         thing=lambda n: {"image_id": ["0", 1, "p2", 3][n]},
     )
-    photos = (splits := open_detection_data("d"))["train"]
+    dataset = (splits := open_detection_data("d"))["train"]
     assert checked_sizes(splits) == {"train": 4}
-    assert [photos.photo(item).id for item in range(4)] == [0, "1", "p2", 3]
+    assert [dataset.annotations(item).id for item in range(4)] == [0, "1", "p2", 3]
     found = {"count": [1], "boxes": [[[10, 8, 40, 28]]], "labels": [[0]], "scores": [[1]]}
     batches = [([index], found) for index in range(4)]
-    figures, results = measure_precision(batches, DetectionExamples(photos, ["brick"], 64, False))
+    figures, results = measure_precision(batches, DetectionExamples(dataset, ["brick"], 64, False))
     assert figures["box_ap"] == pytest.approx(1)
     assert [result["image_id"] for result in results] == [0, "1", "p2", 3]
 
@@ -77,7 +77,7 @@ def test_ids_and_sizes_may_be_text_or_missing():
 )
 def test_a_flat_polygon_is_one_polygon(shape):
     plain(thing=lambda n: {"segmentation": shape})
-    assert open_detection_data("d")["train"].photo(0).objects[0]["segmentation"] == [POLYGON]
+    assert open_detection_data("d")["train"].annotations(0).objects[0]["segmentation"] == [POLYGON]
 
 
 @pytest.mark.parametrize(
@@ -196,10 +196,10 @@ def test_any_value_in_any_field_is_refused_at_once_or_can_be_trained_on(place, v
     content[place[0]][0][place[1]] = value
     Path("d/annotations/instances_train.json").write_text(json.dumps(content))
     try:
-        photos = open_detection_data("d")["train"]
+        dataset = open_detection_data("d")["train"]
     except UserError as error:
         assert "instances_train.json" in str(error)
         return
-    examples = DetectionExamples(photos, list(photos.categories.values()), 32, photos.has_masks)
+    examples = DetectionExamples(dataset, list(dataset.categories.values()), 32, dataset.has_masks)
     with contextlib.suppress(BadImage):  # it is not the size that its labels give
         assert np.isfinite(examples.load(0, None)["boxes"]).all()
