@@ -1,7 +1,7 @@
 """ResNet34-S32U1 on CIFAR-100.
 
-300 epochs of SGD with momentum 0.9, at batch 256 with weight decay 5e-4. The rate starts at 0.1
-and falls tenfold after 50% and 75% of them. Shifts of up to 4 pixels, and flips.
+300 epochs of SGD with momentum 0.9, at batch 256 with weight decay 5e-4. The learning rate
+starts at 0.1 and falls tenfold after 50% and 75% of them. Shifts of up to 4 pixels, and flips.
 
 The rows of the paper's table:
 

@@ -1,7 +1,8 @@
 """Faster R-CNN on COCO, with a shared ResNet backbone.
 
-12 epochs of SGD with momentum 0.9, at batch 8 with weight decay 1e-4. The rate warms up to 0.01
-over 500 steps, and falls tenfold after epochs 8 and 11. A short side of 800 pixels, and flips.
+12 epochs of SGD with momentum 0.9, at batch 8 with weight decay 1e-4. The learning rate warms
+up to 0.01 over 500 steps, and falls tenfold after epochs 8 and 11. A short side of 800 pixels,
+and flips.
 
     python recipes/coco_faster_rcnn.py --data COCO_FOLDER --weights CLASSIFIER_RUN
 

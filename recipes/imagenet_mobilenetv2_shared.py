@@ -1,8 +1,8 @@
 """MobileNetV2-Shared on ImageNet.
 
-300 epochs of SGD with momentum 0.9, at batch 256 with weight decay 1e-5. The rate starts at 0.1,
-falls tenfold after epochs 150 and 225, and halves after 285. Random resized crops of 224 pixels,
-and flips.
+300 epochs of SGD with momentum 0.9, at batch 256 with weight decay 1e-5. The learning rate
+starts at 0.1, falls tenfold after epochs 150 and 225, and halves after 285. Random resized
+crops of 224 pixels, and flips.
 
 The rows of the paper's table:
 

@@ -1,7 +1,8 @@
 """ResNet34-S48U1 on ImageNet.
 
-150 epochs of SGD with momentum 0.9, at batch 256 with weight decay 1e-4. The rate starts at 0.1
-and falls tenfold after epochs 60, 100 and 140. Random resized crops of 224 pixels, and flips.
+150 epochs of SGD with momentum 0.9, at batch 256 with weight decay 1e-4. The learning rate
+starts at 0.1 and falls tenfold after epochs 60, 100 and 140. Random resized crops of 224
+pixels, and flips.
 
 The rows of the paper's table:
 

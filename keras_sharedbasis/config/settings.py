@@ -22,7 +22,7 @@ Pixels = Literal["0..255", "0..1", "-1..1", "torch", "caffe"]
 
 _PAPER_BATCH = 256
 _PAPER_SCALE = 40_000  # training images; the paper's smallest set has about this many
-_ADAMW_RATE, _ADAMW_BATCH, _ADAMW_DECAY = 1.5e-3, 32, 0.01
+_ADAMW_LEARNING_RATE, _ADAMW_BATCH, _ADAMW_DECAY = 1.5e-3, 32, 0.01
 _DEMO = {"epochs": 10, "image_size": 32, "augmentation": "none", "schedule": "short"}
 
 
@@ -76,7 +76,7 @@ class TrainSettings:
     """Also save this often within an epoch."""
     _: dataclasses.KW_ONLY
     optimizer: Literal["sgd", "adamw"] | None = None
-    """Default: sgd. A classifier's --weights get adamw, unless a rate or a decay is given."""
+    """Default: sgd. A classifier's --weights get adamw, unless a learning rate or decay is set."""
     xla: bool = False
     """Compile a classifier's training step with XLA. It is meant for GPUs."""
     pixels: Pixels | None = None
@@ -88,7 +88,7 @@ class TrainSettings:
     label_column: str | None = None
     """The column of a label table that holds the class, where several could."""
     box_view: Literal["upright", "stored"] | None = None
-    """For photos with an EXIF turn: boxes fit them as shown (the default), or as stored."""
+    """For images with an EXIF turn: boxes fit them as shown (the default), or as stored."""
 
     def __post_init__(self) -> None:
         for name in ("output", "data_dir"):
@@ -173,7 +173,7 @@ def resolve(settings: TrainSettings, training_images: int, replicas: int) -> Tra
         settings = settings.with_defaults(**_DEMO)
     if settings.weights is not None:
         settings = settings.with_defaults(epochs=10, schedule="short")
-        # A rate or a decay that suits one optimizer ruins the other, and SGD is the paper's.
+        # A learning rate or decay that suits one optimizer ruins the other, and SGD is the paper's.
         if settings.learning_rate is None and settings.weight_decay is None:
             settings = settings.with_defaults(optimizer="adamw")
     if settings.optimizer == "adamw":
@@ -194,15 +194,25 @@ def resolve(settings: TrainSettings, training_images: int, replicas: int) -> Tra
         batch = min(training_images, 32 if (settings.image_size or 0) > SMALL_IMAGE_SIZE else 64)
     settings = with_batch_size(settings, batch, replicas)
     if settings.optimizer == "adamw":
-        return settings.with_defaults(learning_rate=adamw_rate(settings))
-    short_rate = 0.4 if protocol is CIFAR10 else 0.2  # the wider networks diverge sooner
-    rate = 0.04 if settings.weights else short_rate if settings.schedule == "short" else 0.1
-    return settings.with_defaults(learning_rate=rate * (settings.batch_size or 0) / _PAPER_BATCH)
+        return settings.with_defaults(learning_rate=adamw_learning_rate(settings))
+    return settings.with_defaults(learning_rate=_sgd_learning_rate(settings, protocol))
 
 
-def adamw_rate(settings: TrainSettings) -> float:
-    """AdamW's steps do not grow with the gradient, so its rate follows the batch's square root."""
-    return _ADAMW_RATE * math.sqrt((settings.batch_size or 0) / _ADAMW_BATCH)
+def _sgd_learning_rate(settings: TrainSettings, protocol: Protocol) -> float:
+    if settings.weights:
+        at_paper_batch = 0.04
+    elif settings.schedule == "paper":
+        at_paper_batch = 0.1
+    elif protocol is CIFAR10:
+        at_paper_batch = 0.4
+    else:
+        at_paper_batch = 0.2  # the wider networks diverge sooner
+    return at_paper_batch * (settings.batch_size or 0) / _PAPER_BATCH
+
+
+def adamw_learning_rate(settings: TrainSettings) -> float:
+    """It follows the batch's square root, since AdamW's steps do not grow with the gradient."""
+    return _ADAMW_LEARNING_RATE * math.sqrt((settings.batch_size or 0) / _ADAMW_BATCH)
 
 
 def with_batch_size(settings: TrainSettings, default: int, replicas: int) -> TrainSettings:

@@ -14,7 +14,7 @@ import numpy as np
 
 from keras_sharedbasis.config.run_folder import RunFolder
 from keras_sharedbasis.training.precision import portable
-from keras_sharedbasis.training.trainer import Logs, Observer, Progress, Reading, Trainer
+from keras_sharedbasis.training.trainer import Logs, Observer, Progress, StepLogs, Trainer
 from keras_sharedbasis.utils.errors import RunStopped, UserError, first_line
 from keras_sharedbasis.utils.files import atomic_path
 from keras_sharedbasis.weights.saved import save_model
@@ -35,12 +35,12 @@ class Checkpointer(Observer):
             yield
             return
 
-        def note(number: int, _frame: Any) -> None:
+        def record_signal(number: int, _frame: Any) -> None:
             self._signal = number
             signal.signal(number, previous[number])
 
         previous: dict[int, Any] = {
-            n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM)
+            n: signal.signal(n, record_signal) for n in (signal.SIGINT, signal.SIGTERM)
         }
         try:
             yield
@@ -48,10 +48,10 @@ class Checkpointer(Observer):
             for number, handler in previous.items():
                 signal.signal(number, handler)
 
-    def wants_reading(self) -> bool:
+    def wants_sync(self) -> bool:
         return bool(self._signal)
 
-    def after_reading(self, reading: Reading) -> None:
+    def after_sync(self, latest: StepLogs) -> None:
         stop = self._trainer.devices.on_any_worker([self._signal])[0]
         minutes = (time.monotonic() - self._saved_at) / 60
         if stop or minutes >= self._trainer.settings.checkpoint_minutes:
@@ -65,7 +65,9 @@ class Checkpointer(Observer):
 
     def after_epoch(self, logs: Logs) -> None:
         self.save()
-        if self._trainer.progress.best_epoch == logs["epoch"] != self._trainer.settings.epochs:
+        is_best = logs["epoch"] == self._trainer.progress.best_epoch
+        is_last = logs["epoch"] == self._trainer.settings.epochs  # the run's end saves the model
+        if is_best and not is_last:
             self.save_model()
 
     def save(self) -> None:
@@ -108,7 +110,7 @@ class Checkpointer(Observer):
         fresh = trainer.progress.step == 0
         if trainer.devices.on_any_worker([fresh, not fresh]).all():
             raise UserError(
-                f'Only some workers see "{path}". Put --output on a file system that all share.'
+                f'Only some workers see "{path}". Put --output on a file system that all can reach.'
             )
 
     def _load(self, arrays: Any) -> None:

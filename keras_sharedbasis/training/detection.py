@@ -7,7 +7,7 @@ import keras
 import tensorflow as tf
 
 from keras_sharedbasis.config.protocols import COCO
-from keras_sharedbasis.config.settings import TrainSettings, adamw_rate, with_batch_size
+from keras_sharedbasis.config.settings import TrainSettings, adamw_learning_rate, with_batch_size
 from keras_sharedbasis.data.detection.examples import DetectionExamples
 from keras_sharedbasis.data.detection.sources import detection_splits
 from keras_sharedbasis.inference.precision import measure_precision
@@ -21,7 +21,7 @@ from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError
 from keras_sharedbasis.weights.loading import load_torch_weights
 
-_BATCH_SIZE, _RATE, _WARM_UP_STEPS = 8, 0.01, 500
+_BATCH_SIZE, _LEARNING_RATE, _WARM_UP_STEPS = 8, 0.01, 500
 
 
 class DetectionTask(Task):
@@ -31,33 +31,33 @@ class DetectionTask(Task):
     def __init__(
         self, settings: TrainSettings, replicas: int, stored: dict[str, Any] | None = None
     ) -> None:
-        photos = detection_splits(settings, stored)
-        settings = settings.with_defaults(white_level=photos["train"].white_level)
+        images = detection_splits(settings, stored)
+        settings = settings.with_defaults(white_level=images["train"].white_level)
         with_masks = settings.detector == "mask_rcnn"
-        if with_masks and not all(split.has_masks for split in photos.values()):
+        if with_masks and not all(split.has_masks for split in images.values()):
             raise UserError(
                 f'"{settings.data}" has no masks. Use a COCO-format folder that has them.'
             )
         self._saved = load_starting_model(settings)
-        settings = with_batch_size(settings, min(_BATCH_SIZE, len(photos["train"])), replicas)
+        settings = with_batch_size(settings, min(_BATCH_SIZE, len(images["train"])), replicas)
         if settings.optimizer == "adamw":
-            settings = settings.with_defaults(learning_rate=adamw_rate(settings))
+            settings = settings.with_defaults(learning_rate=adamw_learning_rate(settings))
         self.settings = settings = settings.with_defaults(
             optimizer="sgd",
             epochs=COCO.epochs,
             image_size=COCO.image_size,
             weight_decay=COCO.weight_decay,
             schedule="paper",
-            learning_rate=_RATE * (settings.batch_size or 0) / _BATCH_SIZE,
+            learning_rate=_LEARNING_RATE * (settings.batch_size or 0) / _BATCH_SIZE,
         )
         if settings.schedule == "short":  # its warm-up is too brief to keep a detector stable
             self.clip_norm = 5.0
-        self.classes = tuple(photos["train"].categories.values())
+        self.classes = tuple(images["train"].categories.values())
         self.splits = {
             name: DetectionExamples(split, self.classes, settings.image_size or 0, with_masks)
-            for name, split in photos.items()
+            for name, split in images.items()
         }
-        sizes = sorted((name, len(split)) for name, split in photos.items())
+        sizes = sorted((name, len(split)) for name, split in images.items())
         self.fingerprint = hashlib.sha256(ascii((self.classes, sizes)).encode()).hexdigest()[:16]
 
     def build_model(self) -> keras.Model:

@@ -2,12 +2,12 @@
 
 import json
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import keras
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from keras_sharedbasis.utils.errors import UserError, first_line
 from keras_sharedbasis.utils.gpus import claim_gpus
@@ -44,7 +44,7 @@ class Devices:
     def _sum_over_replicas(self, values: tf.Tensor) -> tf.Tensor:
         return self.strategy.reduce("SUM", self.strategy.run(tf.identity, (values,)), None)
 
-    def on_any_worker(self, flags: Any) -> np.ndarray:
+    def on_any_worker(self, flags: ArrayLike) -> np.ndarray:
         """Which of the flags are set on at least one worker."""
         if self.workers == 1:
             return np.asarray(flags, bool)
@@ -56,7 +56,7 @@ class Devices:
             return count
         return float(self._sum(tf.constant(float(count)))) / self.replicas
 
-    def broadcaster(self, variables: Sequence[keras.Variable]) -> Any:
+    def broadcaster(self, variables: Sequence[keras.Variable]) -> Callable[[], None]:
         """A function that gives every replica the first one's values of `variables`."""
 
         def copy_from_first() -> None:

@@ -11,18 +11,24 @@ from keras_sharedbasis.layers.base import serializable
 from keras_sharedbasis.layers.private_api import CoupledDecayOptimizer
 from keras_sharedbasis.utils.errors import UserError
 
+LearningRate = float | keras.optimizers.schedules.LearningRateSchedule
+
 
 @serializable
 class MomentumSGD(CoupledDecayOptimizer):
     """SGD in PyTorch's form: `v = momentum * v + g + weight_decay * w; w -= learning_rate * v`.
 
     `keras.optimizers.SGD` differs twice: its decay bypasses the momentum, which makes it about
-    ten times weaker, and its rate is inside the velocity, so that a drop acts late.
+    ten times weaker, and its learning rate is inside the velocity, so that a drop acts late.
 
     Args:
         learning_rate: A number or a `LearningRateSchedule`.
         momentum: From 0 to 1.
         weight_decay: Applied to every variable not given to `exclude_from_weight_decay`.
+        **kwargs: Those of every Keras optimizer, such as `clipnorm` and `use_ema`.
+
+    Raises:
+        UserError: If `momentum` or `weight_decay` is out of range.
 
     Example:
 
@@ -33,7 +39,11 @@ class MomentumSGD(CoupledDecayOptimizer):
     """
 
     def __init__(
-        self, learning_rate: Any, momentum: float = 0.9, weight_decay: float = 0.0, **kwargs: Any
+        self,
+        learning_rate: LearningRate,
+        momentum: float = 0.9,
+        weight_decay: float = 0.0,
+        **kwargs: Any,
     ) -> None:
         if not 0 <= momentum <= 1:
             raise UserError(f"momentum must be from 0 to 1, not {momentum!r}.")
@@ -49,7 +59,9 @@ class MomentumSGD(CoupledDecayOptimizer):
             super().build(variables)
             self.velocities = self.add_optimizer_variables(variables, "velocity")
 
-    def update_step(self, gradient: Tensor, variable: Any, learning_rate: Any) -> None:
+    def update_step(
+        self, gradient: Tensor, variable: keras.Variable, learning_rate: Tensor
+    ) -> None:
         gradient = ops.cast(gradient, variable.dtype)
         if decay := self.decay_of(variable):
             gradient = gradient + decay * variable

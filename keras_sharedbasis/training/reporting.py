@@ -1,4 +1,4 @@
-"""What a run shows of itself: a progress bar, its pace, TensorBoard scalars and its curves."""
+"""What a run shows of itself: a progress bar, its speed, TensorBoard scalars and its curves."""
 
 import dataclasses
 import math
@@ -7,12 +7,12 @@ from pathlib import Path
 import tensorflow as tf
 from matplotlib.figure import Figure
 
-from keras_sharedbasis.training.trainer import Logs, Observer, Reading, Trainer
+from keras_sharedbasis.training.trainer import Logs, Observer, StepLogs, Trainer
 from keras_sharedbasis.utils.console import notify, progress_bar
 from keras_sharedbasis.utils.plotting import save_figure
 
 _STEPS_BETWEEN_SCALARS = 100
-_WARM_UP_SECONDS, _PACE_SECONDS = 5, 10
+_WARM_UP_SECONDS, _MEASURED_SECONDS = 5, 10
 _LONG_RUN_SECONDS = 60
 _NOTABLE_WAIT = 0.2  # of the time; even a waiting batch takes a moment to hand over
 
@@ -27,8 +27,8 @@ class ProgressBar(Observer):
     def after_step(self) -> None:
         self.bar.update()
 
-    def after_reading(self, reading: Reading) -> None:
-        self.bar.set_postfix(loss=f"{reading.logs[-1]['loss']:.3f}", refresh=False)
+    def after_sync(self, latest: StepLogs) -> None:
+        self.bar.set_postfix(loss=f"{latest.logs[-1]['loss']:.3f}", refresh=False)
 
     def after_epoch(self, logs: Logs) -> None:
         wait = logs["input_wait"]
@@ -42,36 +42,36 @@ class ProgressBar(Observer):
 
 @dataclasses.dataclass
 class _Span:
-    """Several readings together."""
+    """The steps of several syncs together."""
 
     steps: int = 0
     seconds: float = 0.0
     input_seconds: float = 0.0
 
-    def add(self, reading: Reading) -> None:
-        self.steps += len(reading.logs)
-        self.seconds += reading.seconds
-        self.input_seconds += reading.input_seconds
+    def add(self, latest: StepLogs) -> None:
+        self.steps += len(latest.logs)
+        self.seconds += latest.seconds
+        self.input_seconds += latest.input_seconds
 
     @property
     def input_wait(self) -> float:
         return self.input_seconds / self.seconds
 
 
-class Pace(Observer):
+class SpeedNotices(Observer):
     """Says once how long a long run will take, and once that its steps wait for input."""
 
     def __init__(self, trainer: Trainer) -> None:
         self._trainer, self._span = trainer, _Span()
         self._is_traced = self._is_warm = self._has_estimated = self._has_warned = False
 
-    def after_reading(self, reading: Reading) -> None:
+    def after_sync(self, latest: StepLogs) -> None:
         if not self._is_traced:
             self._is_traced = True
             return
         span = self._span
-        span.add(reading)
-        if span.seconds < (_PACE_SECONDS if self._is_warm else _WARM_UP_SECONDS):
+        span.add(latest)
+        if span.seconds < (_MEASURED_SECONDS if self._is_warm else _WARM_UP_SECONDS):
             return
         if self._is_warm:  # by now, the input's workers have started
             self._estimate(span)
@@ -105,18 +105,18 @@ def _duration(seconds: float) -> str:
 
 
 class TensorBoardLog(Observer):
-    """Writes each epoch's figures, and within long epochs the latest step's, against the step."""
+    """Writes each epoch's metrics, and within long epochs the latest step's, against the step."""
 
     def __init__(self, trainer: Trainer, folder: Path) -> None:
         self._trainer, self._span = trainer, _Span()
         self.writer = tf.summary.create_file_writer(str(folder))
 
-    def after_reading(self, reading: Reading) -> None:
+    def after_sync(self, latest: StepLogs) -> None:
         span = self._span
-        span.add(reading)
+        span.add(latest)
         if span.steps >= _STEPS_BETWEEN_SCALARS:
-            pace = {"seconds": span.seconds / span.steps, "input_wait": span.input_wait}
-            self._write({f"batch/{k}": value for k, value in (reading.logs[-1] | pace).items()})
+            speed = {"seconds": span.seconds / span.steps, "input_wait": span.input_wait}
+            self._write({f"batch/{k}": value for k, value in (latest.logs[-1] | speed).items()})
             self._span = _Span()
 
     def after_epoch(self, logs: Logs) -> None:

@@ -17,7 +17,12 @@ from keras_sharedbasis.training.checkpoints import Checkpointer
 from keras_sharedbasis.training.classification import Classification
 from keras_sharedbasis.training.detection import DetectionTask
 from keras_sharedbasis.training.devices import Devices
-from keras_sharedbasis.training.reporting import Pace, ProgressBar, TensorBoardLog, plot_curves
+from keras_sharedbasis.training.reporting import (
+    ProgressBar,
+    SpeedNotices,
+    TensorBoardLog,
+    plot_curves,
+)
 from keras_sharedbasis.training.task import Task, with_model_name
 from keras_sharedbasis.training.trainer import Observer, Trainer
 from keras_sharedbasis.utils.console import notify
@@ -36,7 +41,24 @@ _DEMO_NOTICE = (
 
 
 def train(settings: TrainSettings) -> dict[str, Any]:
-    """Train as `sharedbasis train` does, or resume. Returns what `metrics.json` holds."""
+    """Train as `sharedbasis train` does, or resume an unfinished run.
+
+    Args:
+        settings: The model, the data, the run folder and the hyperparameters.
+
+    Returns:
+        What the run's `metrics.json` holds: `val_top1`, `parameters`, each epoch's `history`, and
+        so on. The trained model is `model.keras` in the same folder.
+
+    Raises:
+        UserError: If the data or the weights cannot be used, or the folder holds another run.
+
+    Example:
+
+    >>> settings = TrainSettings("cifar_resnet20_s8u1", data="photos", epochs=30, output="run")
+    >>> metrics = train(settings)  # doctest: +SKIP
+    >>> model = keras.saving.load_model("run/model.keras")  # doctest: +SKIP
+    """
     require_tensorflow("train")
     settings = with_model_name(settings)
     settings = settings.with_defaults(output=default_output(settings))
@@ -78,8 +100,9 @@ def describe(task: Task) -> dict[str, Any]:
 
 
 def announce_demo(settings: TrainSettings) -> None:
-    for line in _DEMO_NOTICE if settings.data is None else ():
-        notify(line)
+    if settings.data is None:
+        for line in _DEMO_NOTICE:
+            notify(line)
 
 
 def warn_of_single_images(settings: TrainSettings, replicas: int) -> None:
@@ -145,7 +168,7 @@ def _train_in(folder: RunFolder, trainer: Trainer) -> dict[str, Any]:
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(checkpointer.catching_signals())
-        observers: list[Observer] = [Pace(trainer)]
+        observers: list[Observer] = [SpeedNotices(trainer)]
         if trainer.devices.is_chief:
             progress, board = ProgressBar(trainer), TensorBoardLog(trainer, folder.tensorboard)
             stack.callback(progress.bar.close)

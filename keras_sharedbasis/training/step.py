@@ -13,7 +13,7 @@ Gradients = list[tf.Tensor]
 
 
 class TrainStep:
-    """Its result is a vector that stays on the device: the figures in `names`, as means."""
+    """Its result is a vector that stays on the device: the metrics in `names`, as means."""
 
     def __init__(
         self,
@@ -32,55 +32,55 @@ class TrainStep:
 
     def __call__(self, batches: Iterator[Batch], spec: Any = None) -> tf.Tensor:
         """With `spec`, it is first traced for every shape that a batch can have."""
-        figures, gradients = None, None
+        metrics, gradients = None, None
         for part in range(self._parts):
             update = part == self._parts - 1
             if spec is not None:
-                self._run_part.get_concrete_function(spec, figures, gradients, update)
-            figures, gradients = self._run_part(next(batches), figures, gradients, update)
-        return figures
+                self._run_part.get_concrete_function(spec, metrics, gradients, update)
+            metrics, gradients = self._run_part(next(batches), metrics, gradients, update)
+        return metrics
 
-    def _distributed_part(self, batch: Batch, figures: Any, gradients: Any, update: bool) -> Any:
-        arguments = (batch, figures, gradients, update)
-        figures, gradients = self._strategy.run(self._replica_part, arguments)
-        return self._strategy.reduce("MEAN", figures, None) if update else figures, gradients
+    def _distributed_part(self, batch: Batch, metrics: Any, gradients: Any, update: bool) -> Any:
+        arguments = (batch, metrics, gradients, update)
+        metrics, gradients = self._strategy.run(self._replica_part, arguments)
+        return self._strategy.reduce("MEAN", metrics, None) if update else metrics, gradients
 
     @tf.autograph.experimental.do_not_convert
     def _replica_part(
-        self, batch: Batch, earlier_figures: Any, earlier: Gradients | None, update: bool
+        self, batch: Batch, earlier_metrics: Any, earlier: Gradients | None, update: bool
     ) -> tuple[tf.Tensor, Gradients | None]:
         """Add one part's gradients to the `earlier` ones, and either apply or return them."""
         loss_scale = tf.convert_to_tensor(self._optimizer.scale_loss(tf.ones(())))
-        figures, gradients = self._differentiate(batch, loss_scale)
+        metrics, gradients = self._differentiate(batch, loss_scale)
         if earlier is not None:
-            figures += earlier_figures
+            metrics += earlier_metrics
             gradients = [new + old for new, old in zip(gradients, earlier, strict=True)]
         if not update:
-            return figures, gradients
+            return metrics, gradients
         if self._task.clip_norm:
             gradients = _clipped_together(gradients, self._task.clip_norm, loss_scale)
         if isinstance(self._optimizer, keras.optimizers.LossScaleOptimizer):
             gradients = _overflowing_together(gradients)
         self._optimizer.apply(gradients, self._model.trainable_weights)
-        return figures, None
+        return metrics, None
 
     def _gradients_of(self, batch: Batch, loss_scale: tf.Tensor) -> tuple[tf.Tensor, Gradients]:
         model = self._model
         with tf.GradientTape() as tape:
             loss, logs = self._task.loss(model, batch)
             penalty = tf.add_n([0.0, *(tf.cast(term, tf.float32) for term in model.losses)])
-            share = (loss + penalty) / (self._strategy.num_replicas_in_sync * self._parts)
-            scaled = share * loss_scale
+            contribution = (loss + penalty) / (self._strategy.num_replicas_in_sync * self._parts)
+            scaled = contribution * loss_scale
         variables = [variable.value for variable in model.trainable_weights]
         gradients = tape.gradient(scaled, variables, unconnected_gradients="zero")
         logs = {**logs, "loss": loss, "penalty": penalty}
         self.names = list(logs)
-        figures = tf.stack([tf.cast(value, tf.float32) for value in logs.values()]) / self._parts
-        return figures, [tf.convert_to_tensor(gradient) for gradient in gradients]
+        metrics = tf.stack([tf.cast(value, tf.float32) for value in logs.values()]) / self._parts
+        return metrics, [tf.convert_to_tensor(gradient) for gradient in gradients]
 
 
 def _clipped_together(gradients: Gradients, limit: float, loss_scale: tf.Tensor) -> Gradients:
-    """Scale each replica's share so that their sum is within `limit`. Keras clips each share."""
+    """Scale the replicas' gradients so that their sum is within `limit`. Keras clips each alone."""
     summed = tf.distribute.get_replica_context().all_reduce("SUM", gradients)
     norm = tf.linalg.global_norm([gradient / loss_scale for gradient in summed])
     factor = limit / tf.maximum(norm, limit)

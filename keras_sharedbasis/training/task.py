@@ -35,7 +35,9 @@ class Task(abc.ABC):
     @abc.abstractmethod
     def schedule(self, steps: int) -> keras.optimizers.schedules.LearningRateSchedule: ...
 
-    def optimizer(self, schedule: Any) -> keras.Optimizer:
+    def optimizer(
+        self, schedule: keras.optimizers.schedules.LearningRateSchedule
+    ) -> keras.Optimizer:
         """The update rule, without clipping or loss scaling, which are the trainer's."""
         decay = self.settings.weight_decay or 0
         if self.settings.optimizer == "adamw":
@@ -47,7 +49,7 @@ class Task(abc.ABC):
 
     @abc.abstractmethod
     def loss(self, model: keras.Model, batch: Batch) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
-        """The mean loss of a training batch without the penalty, and the figures to log."""
+        """The mean loss of a training batch without the penalty, and the metrics to log."""
 
     @abc.abstractmethod
     def forward(self, model: keras.Model, batch: Batch) -> Any:

@@ -24,8 +24,8 @@ from keras_sharedbasis.utils.errors import RunStopped
 
 Logs = dict[str, float]
 
-_SECONDS_BETWEEN_READINGS = 1.0
-_MAX_UNREAD_STEPS = 100
+_SECONDS_BETWEEN_SYNCS = 1.0
+_MAX_STEPS_BETWEEN_SYNCS = 100
 
 
 @dataclasses.dataclass
@@ -39,8 +39,8 @@ class Progress:
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
-    """The latest steps, which the devices have finished with a finite loss."""
+class StepLogs:
+    """The steps since the last sync, which the devices have finished with a finite loss."""
 
     logs: list[Logs]  # one for each step
     seconds: float
@@ -48,16 +48,19 @@ class Reading:
 
 
 class Observer:
-    """Follows a run, and may raise `RunStopped` after a reading or an epoch."""
+    """Follows a run, and may raise `RunStopped` after a sync or an epoch.
+
+    At a sync, the host waits for the devices and fetches the metrics of their latest steps.
+    """
 
     def after_step(self) -> None:
         """A step has been handed to the devices, which may still be working on it."""
 
-    def wants_reading(self) -> bool:
-        """Whether to read the steps now. Only a run with one worker asks."""
+    def wants_sync(self) -> bool:
+        """Whether to sync now. Only a run with one worker asks."""
         return False
 
-    def after_reading(self, reading: Reading) -> None:
+    def after_sync(self, latest: StepLogs) -> None:
         """Comes about once a second, and after the same steps on every worker."""
 
     def after_epoch(self, logs: Logs) -> None:
@@ -91,7 +94,7 @@ class Trainer:
         )
         # Unsynchronised replicas each keep their own BN statistics; the first one's are saved.
         statistics = [v for v in self.model.non_trainable_weights if v.name.startswith("moving_")]
-        self._share_statistics = devices.broadcaster(statistics)
+        self._broadcast_statistics = devices.broadcaster(statistics)
 
     @property
     def variables(self) -> list[keras.Variable]:
@@ -118,35 +121,37 @@ class Trainer:
             feed, count = _TimedFeed(batches), 1
             while progress.step < self.total_steps:
                 left_in_epoch = self.steps_per_epoch - progress.step % self.steps_per_epoch
-                reading = self._take_steps(feed, min(count, left_in_epoch), observers)
+                latest = self._take_steps(feed, min(count, left_in_epoch), observers)
                 for observer in observers:
-                    observer.after_reading(reading)
+                    observer.after_sync(latest)
                 self._finish_epoch_if_due(observers)
-                count = self._steps_until_next(reading, count)
+                count = self._steps_until_sync(latest, count)
         self.model.set_weights(self.best_weights)
 
     def evaluate(self, split: str) -> Logs:
         metrics = self.task.measure(self._predictor, self.task.splits[split])
         return {f"{split}_{name}": value for name, value in metrics.items()}
 
-    def _take_steps(self, feed: "_TimedFeed", count: int, observers: Sequence[Observer]) -> Reading:
-        """Hand the devices up to `count` steps, and only then wait for their figures."""
-        start, waited, unread = time.perf_counter(), feed.seconds, []
+    def _take_steps(
+        self, feed: "_TimedFeed", count: int, observers: Sequence[Observer]
+    ) -> StepLogs:
+        """Hand the devices up to `count` steps, and only then wait for their metrics."""
+        start, waited, pending = time.perf_counter(), feed.seconds, []
         for _ in range(count):
-            unread.append(self.train_step(feed, feed.spec if feed.is_new else None))
+            pending.append(self.train_step(feed, feed.spec if feed.is_new else None))
             for observer in observers:
                 observer.after_step()
-            if self.devices.workers == 1 and any(o.wants_reading() for o in observers):
+            if self.devices.workers == 1 and any(o.wants_sync() for o in observers):
                 break
-        rows = tf.stack(unread).numpy().tolist()
+        rows = tf.stack(pending).numpy().tolist()
         logs = [dict(zip(self.train_step.names, row, strict=True)) for row in rows]
-        reading = Reading(logs, time.perf_counter() - start, feed.seconds - waited)
-        self._record(reading)
-        return reading
+        latest = StepLogs(logs, time.perf_counter() - start, feed.seconds - waited)
+        self._record(latest)
+        return latest
 
-    def _record(self, reading: Reading) -> None:
+    def _record(self, latest: StepLogs) -> None:
         progress = self.progress
-        for logs in reading.logs:
+        for logs in latest.logs:
             if not all(map(math.isfinite, logs.values())):
                 raise RunStopped(
                     f"The loss is NaN or infinite at step {progress.step + 1}. The last good "
@@ -154,24 +159,25 @@ class Trainer:
                     "--schedule short."
                 )
             progress.step += 1
-        times = {"seconds": reading.seconds, "input_seconds": reading.input_seconds}
-        for logs in (*reading.logs, times):
+        times = {"seconds": latest.seconds, "input_seconds": latest.input_seconds}
+        for logs in (*latest.logs, times):
             for name, value in logs.items():
                 progress.epoch_sums[name] = progress.epoch_sums.get(name, 0) + value
 
-    def _steps_until_next(self, reading: Reading, count: int) -> int:
-        """As many as take about a second. Workers must agree, since each reading is a meeting."""
-        seconds = min(_SECONDS_BETWEEN_READINGS, 60 * self.settings.checkpoint_minutes)
-        wish = min(seconds * len(reading.logs) / reading.seconds, 2 * count, _MAX_UNREAD_STEPS)
-        return max(int(self.devices.mean_over_workers(int(wish))), 1)
+    def _steps_until_sync(self, latest: StepLogs, count: int) -> int:
+        """As many as take about a second. All workers must sync at the same step."""
+        seconds = min(_SECONDS_BETWEEN_SYNCS, 60 * self.settings.checkpoint_minutes)
+        at_this_speed = int(seconds * len(latest.logs) / latest.seconds)
+        steps = min(at_this_speed, 2 * count, _MAX_STEPS_BETWEEN_SYNCS)
+        return max(int(self.devices.mean_over_workers(steps)), 1)
 
     def _finish_epoch_if_due(self, observers: Sequence[Observer]) -> None:
         progress = self.progress
         epoch = len(progress.history) + 1
         if progress.step < epoch * self.steps_per_epoch:
             return
-        self._share_statistics()
-        self._share_skipped_images()
+        self._broadcast_statistics()
+        self._gather_skipped_images()
         logs = {name: total / self.steps_per_epoch for name, total in progress.epoch_sums.items()}
         seconds = logs.pop("seconds")
         logs["images_per_second"] = self.batch_size / seconds
@@ -186,8 +192,8 @@ class Trainer:
         for observer in observers:
             observer.after_epoch(logs)
 
-    def _share_skipped_images(self) -> None:
-        """Each worker has met only the unreadable images of its own share."""
+    def _gather_skipped_images(self) -> None:
+        """Each worker has met only the unreadable images of its own shard."""
         examples = self.task.splits["train"]
         flags = np.zeros(len(examples), bool)
         flags[examples.skipped_indices()] = True

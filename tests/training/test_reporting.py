@@ -2,18 +2,18 @@ import types
 
 import pytest
 
-from keras_sharedbasis.training.reporting import Pace
-from keras_sharedbasis.training.trainer import Progress, Reading
+from keras_sharedbasis.training.reporting import SpeedNotices
+from keras_sharedbasis.training.trainer import Progress, StepLogs
 
 
 def said(capsys, total_steps, input_seconds):
     """After a slow start, 40 seconds at ten steps a second."""
-    trainer = types.SimpleNamespace(total_steps=total_steps, batch_size=256, progress=Progress())
-    pace = Pace(trainer)
-    start = [Reading([{}], 90, 80), Reading([{}], 6, 5)]
-    for reading in (*start, *[Reading([{}] * 10, 1, input_seconds)] * 40):
-        trainer.progress.step += len(reading.logs)
-        pace.after_reading(reading)
+    trainer = types.SimpleNamesnotices(total_steps=total_steps, batch_size=256, progress=Progress())
+    notices = SpeedNotices(trainer)
+    start = [StepLogs([{}], 90, 80), StepLogs([{}], 6, 5)]
+    for latest in (*start, *[StepLogs([{}] * 10, 1, input_seconds)] * 40):
+        trainer.progress.step += len(latest.logs)
+        notices.after_sync(latest)
     return capsys.readouterr().err.splitlines()
 
 

@@ -58,8 +58,8 @@ def test_a_run_learns_and_leaves_a_whole_folder(train, cli, stripes):
 
     events = EventAccumulator("run/tensorboard", {"tensors": 0}).Reload()
     assert "on the CPU" in result.err and "val: 10 images, held out" in result.err
-    pace = ("images_per_second", "input_wait")
-    for tag in ("cross_entropy", "penalty", "learning_rate", "top1", "top5", *pace):
+    speed = ("images_per_second", "input_wait")
+    for tag in ("cross_entropy", "penalty", "learning_rate", "top1", "top5", *speed):
         logged = [float(make_ndarray(event.tensor_proto)) for event in events.Tensors(tag)]
         assert logged == pytest.approx([epoch[tag] for epoch in metrics()["history"]], rel=1e-5)
 
@@ -72,8 +72,8 @@ def test_the_saved_model_is_the_best_epoch_on_validation(train, cli, tmp_path):
     scores = [epoch["val_top1"] for epoch in metrics()["history"]]
     assert metrics()["val_top1"] == max(scores) > scores[-1]
     for split in ("val", "test"):
-        figures = cli("evaluate", "run", "--data", "data", "--split", split, "--json").json()
-        assert figures["cross_entropy"] == pytest.approx(metrics()[f"{split}_cross_entropy"], 1e-5)
+        measured = cli("evaluate", "run", "--data", "data", "--split", split, "--json").json()
+        assert measured["cross_entropy"] == pytest.approx(metrics()[f"{split}_cross_entropy"], 1e-5)
 
 
 def test_a_finished_or_different_run_is_never_overwritten(train, stripes):
@@ -112,12 +112,12 @@ def test_a_signal_saves_and_the_same_command_resumes(train, tiny_file, monkeypat
 def test_a_full_disk_keeps_the_last_checkpoint(train, monkeypatch):
     def fill_disk(path, **_):
         Path(path).write_bytes(b"half")
-        raise OSError(errno.ENOSPC, "No space left on device")
+        raise OSError(errno.ENOSPC, "No sspeed left on device")
 
     with monkeypatch.context() as patch:
         at_step(patch, 9, lambda: patch.setattr(np, "savez", fill_disk))
         result = train()
-    assert result.status == 1 and "No space left" in result.err
+    assert result.status == 1 and "No sspeed left" in result.err
     assert "Resuming at step 6" in train().err
 
 

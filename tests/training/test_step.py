@@ -134,10 +134,10 @@ def test_steps_are_read_in_groups_and_a_nan_is_traced_to_its_step(trainer_for, m
             return loss + tf.where(self.calls.assign_add(1) == 21, np.nan, 0.0), logs
 
     class Counter(Observer):
-        def after_reading(self, reading):
-            sizes.append(len(reading.logs))
+        def after_sync(self, latest):
+            sizes.append(len(latest.logs))
 
-    monkeypatch.setattr("keras_sharedbasis.training.trainer._SECONDS_BETWEEN_READINGS", 1e3)
+    monkeypatch.setattr("keras_sharedbasis.training.trainer._SECONDS_BETWEEN_SYNCS", 1e3)
     sizes = []
     with pytest.raises(RunStopped, match="at step 21"):
         trainer_for(FailingLate, batch_size=2).run([Counter()])
