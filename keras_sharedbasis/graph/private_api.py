@@ -73,7 +73,7 @@ def freeze_alone(layer: keras.Layer, is_frozen: bool) -> None:
 
 def filter_shape(conv: Any) -> tuple[int, int, int]:
     """The shape of each filter of a built `CoefficientConv`."""
-    return conv._filter_shape
+    return conv.filter_shape
 
 
 def rebuild_at_next_call(layer: keras.Layer) -> None:

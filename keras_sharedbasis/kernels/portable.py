@@ -1,12 +1,16 @@
 """Each operation as its formula, in `keras.ops`, for any backend."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import keras
 from keras import ops
 
+from keras_sharedbasis.kernels import any_rank
+from keras_sharedbasis.kernels.any_rank import CHANNELS_LAST
 from keras_sharedbasis.kernels.geometry import Geometry, Tensor
 
 
@@ -30,13 +34,20 @@ class Kernels:
     def convolve(
         self, x: Tensor, kernel: Tensor, geometry: Geometry, batch_size: int | None = None
     ) -> Tensor:
-        """A 2-D convolution, in groups if the kernel is narrower than `x`.
+        """Convolve with a `(*window, in, out)` kernel, in groups if it is narrower than `x`.
 
-        The `batch_size` to expect allows other algorithms. Leave it out for a graph that may be
-        exported, since converters need a plain convolution.
+        A transposed convolution's kernel has that layout too, and no groups. The `batch_size` to
+        expect allows other algorithms. Leave it out for a graph that may be exported, since
+        converters need a plain convolution.
         """
-        x, geometry = pad_symmetrically(x, kernel.shape, geometry)
-        return ops.conv(x, kernel, geometry.strides, geometry.padding, _LAST, geometry.dilation)
+        convolve_2d = functools.partial(self.convolve_2d, batch_size=batch_size)
+        return any_rank.convolve(x, kernel, geometry, convolve_2d)
+
+    def convolve_2d(
+        self, x: Tensor, kernel: Tensor, geometry: Geometry, batch_size: int | None = None
+    ) -> Tensor:
+        """The case of `convolve` to which most others are reduced."""
+        return _convolve_2d(ops.conv, x, kernel, geometry)
 
     def convolve_for_inference(
         self,
@@ -47,10 +58,14 @@ class Kernels:
         depthwise: bool,
         as_constants: bool,
     ) -> Tensor:
-        """A convolution and its bias, with no need of gradients. The weights may be copied."""
-        x, geometry = pad_symmetrically(x, kernel.shape, geometry)
-        convolve = ops.depthwise_conv if depthwise else ops.conv
-        x = convolve(x, kernel, geometry.strides, geometry.padding, _LAST, geometry.dilation)
+        """A convolution and its bias, with no need of gradients. The weights may be copied.
+
+        A depthwise one is 2-D.
+        """
+        if depthwise:
+            x = _convolve_2d(ops.depthwise_conv, x, kernel, geometry)
+        else:
+            x = self.convolve(x, kernel, geometry)
         return x if bias is None else self.add_bias(x, bias)
 
     def add_bias(self, x: Tensor, bias: Tensor) -> Tensor:
@@ -59,9 +74,18 @@ class Kernels:
     def statistics(self, x: Tensor, synchronized: bool) -> Statistics:
         """Of a batch of feature maps, in at least float32."""
         x = ops.cast(x, keras.backend.result_type(x.dtype, "float32"))
-        mean, variance = ops.moments(x, (0, 1, 2), synchronized=synchronized)
-        count, height, width, _ = ops.shape(x)
-        return Statistics.of(mean, variance, count * height * width)
+        mean, variance = ops.moments(x, tuple(range(x.ndim - 1)), synchronized=synchronized)
+        return Statistics.of(mean, variance, math.prod(ops.shape(x)[:-1]))
+
+    def masked_statistics(self, x: Tensor, mask: Tensor, synchronized: bool) -> Statistics:
+        """Of the positions that a Keras mask keeps."""
+        x = ops.cast(x, keras.backend.result_type(x.dtype, "float32"))
+        kept = ops.reshape(mask, (*ops.shape(mask), *[1] * (x.ndim - mask.ndim)))
+        kept = ops.cast(kept, x.dtype) * ops.ones_like(x[..., :1])
+        fraction = ops.maximum(self.statistics(kept, synchronized).mean, 1e-12)
+        mean = self.statistics(kept * x, synchronized).mean / fraction
+        variance = self.statistics(kept * ops.square(x - mean), synchronized).mean / fraction
+        return Statistics.of(mean, variance, ops.sum(kept))
 
     def normalise(
         self, x: Tensor, mean: Tensor, variance: Tensor, gamma: Tensor, beta: Tensor, epsilon: float
@@ -89,7 +113,13 @@ class Kernels:
         return model(x)
 
 
-_LAST = "channels_last"  # whatever Keras's default is
+def _convolve_2d(
+    operation: Callable[..., Tensor], x: Tensor, kernel: Tensor, geometry: Geometry
+) -> Tensor:
+    x, geometry = pad_symmetrically(x, kernel.shape, geometry)
+    return operation(
+        x, kernel, geometry.strides, geometry.padding, CHANNELS_LAST, geometry.dilation
+    )
 
 
 def scale_and_shift(
@@ -109,5 +139,5 @@ def pad_symmetrically(
     if geometry.strides == (1, 1) and kernel_shape[0] % 2 and kernel_shape[1] % 2:
         return x, geometry.padded("same")
     # TensorFlow's own explicit padding has no oneDNN gradient, and is far slower.
-    margins = [(kernel_shape[axis] - 1) * geometry.dilation[axis] // 2 for axis in (0, 1)]
-    return ops.pad(x, [[0, 0], *([m, m] for m in margins), [0, 0]]), geometry.padded("valid")
+    margins = geometry.margins(x.shape[1:-1], kernel_shape)
+    return any_rank.pad(x, margins), geometry.padded("valid")

@@ -12,7 +12,7 @@ from keras_sharedbasis.layers.base import serializable
 
 @serializable
 class BatchNorm(keras.layers.BatchNormalization):
-    """`BatchNormalization` of feature maps, with the paper's momentum and epsilon.
+    """`BatchNormalization` of the last axis, at any rank, with the paper's momentum and epsilon.
 
     As in PyTorch, the moving variance is the unbiased one.
     """
@@ -20,19 +20,29 @@ class BatchNorm(keras.layers.BatchNormalization):
     def __init__(self, momentum: float = 0.9, epsilon: float = 1e-5, **kwargs: Any) -> None:
         super().__init__(momentum=momentum, epsilon=epsilon, **kwargs)
 
-    def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
+    def call(
+        self, inputs: Tensor, training: bool | None = None, mask: Tensor | None = None
+    ) -> Tensor:
         affine = self.gamma, self.beta, self.epsilon
         if not (training and self.trainable):
             return kernels().normalise(inputs, self.moving_mean, self.moving_variance, *affine)
+        if mask is not None:
+            scale, shift = self.scale_and_shift(inputs, training, mask)
+            return kernels().add_bias(inputs * keras.ops.cast(scale, inputs.dtype), shift)
         outputs, mean, variance = kernels().normalise_by_batch(inputs, *affine, self.synchronized)
         self._remember(mean, variance)
         return outputs
 
-    def scale_and_shift(self, x: Tensor, training: bool | None) -> tuple[Tensor, Tensor]:
-        """The map that normalises `x`, for a caller that folds it into its own kernel."""
+    def scale_and_shift(
+        self, x: Tensor, training: bool | None, mask: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """What normalises `x`, for a caller that folds it into its own kernel."""
         mean, variance = self.moving_mean, self.moving_variance
         if training and self.trainable:
-            seen = kernels().statistics(x, self.synchronized)
+            if mask is None:
+                seen = kernels().statistics(x, self.synchronized)
+            else:
+                seen = kernels().masked_statistics(x, mask, self.synchronized)
             mean, variance = seen.mean, seen.variance
             self._remember(mean, seen.unbiased_variance)
         return scale_and_shift(mean, variance, self.gamma, self.beta, self.epsilon)

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 
 from keras_sharedbasis.kernels.choice import kernels
-from keras_sharedbasis.kernels.geometry import Geometry, Pair, Shape, Tensor
+from keras_sharedbasis.kernels.geometry import Geometry, Shape, Sizes, Tensor
 from keras_sharedbasis.layers.base import serializable
 
 
@@ -20,13 +20,14 @@ class FusedConv(keras.Layer):
     def __init__(
         self,
         kernel_shape: tuple[int, ...],
-        strides: Pair = (1, 1),
+        strides: Sizes = (1, 1),
         padding: str = "valid",
-        dilation_rate: Pair = (1, 1),
+        dilation_rate: Sizes = (1, 1),
         depthwise: bool = False,
         use_bias: bool = True,
         activation: Any = None,
         as_constants: bool = False,
+        transposed: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -34,8 +35,9 @@ class FusedConv(keras.Layer):
         self.strides, self.dilation_rate = tuple(strides), tuple(dilation_rate)
         self.padding, self.depthwise, self.use_bias = padding, depthwise, use_bias
         self.activation = keras.activations.get(activation)
-        self.as_constants = as_constants
-        self.filters = self.kernel_shape[3] * (self.kernel_shape[2] if depthwise else 1)
+        self.as_constants, self.transposed = as_constants, transposed
+        self.filters = self.kernel_shape[-1] * (self.kernel_shape[-2] if depthwise else 1)
+        self.supports_masking = Geometry.of(self).is_pointwise(self.kernel_shape)
 
     def build(self, input_shape: Shape) -> None:
         self.kernel = self.add_weight(self.kernel_shape, "zeros", name="kernel")
@@ -56,6 +58,6 @@ class FusedConv(keras.Layer):
         names = ("kernel_shape", "strides", "padding", "dilation_rate", "depthwise", "use_bias")
         return {
             **super().get_config(),
-            **{name: getattr(self, name) for name in (*names, "as_constants")},
+            **{name: getattr(self, name) for name in (*names, "as_constants", "transposed")},
             "activation": keras.activations.serialize(self.activation),
         }

@@ -4,6 +4,7 @@ from typing import Literal
 
 import tensorflow as tf
 
+from keras_sharedbasis.kernels.any_rank import pad, spread
 from keras_sharedbasis.kernels.geometry import Geometry
 from keras_sharedbasis.kernels.portable import pad_symmetrically
 from keras_sharedbasis.kernels.tensorflow import patches, winograd
@@ -22,7 +23,8 @@ def convolve(
     x, geometry = pad_symmetrically(x, kernel.shape, geometry)
     method = fastest_method(x, kernel.shape, geometry, batch_size)
     if _is_too_short(x, kernel.shape, geometry, batch_size):
-        x, geometry = _pad_as_same(x, kernel.shape, geometry), geometry.padded("valid")
+        x = pad(x, geometry.margins(x.shape[1:3], kernel.shape))
+        geometry = geometry.padded("valid")
     match method:
         case "winograd":
             return winograd.convolve(x, kernel)
@@ -39,7 +41,7 @@ def fastest_method(
 ) -> Method:
     may_rewrite = bool(batch_size) and is_float32_on_cpu(x)
     # With AVX2, oneDNN leaves the kernel's gradient to its reference code, which is a hundred
-    # times slower, if the kernel is dilated or is taller than the map.
+    # times slower, if the kernel is dilated or is taller than the feature map.
     if geometry.is_dilated and may_rewrite and is_on_with_avx2():
         return "by_groups"
     if geometry.is_dilated or x.shape[3] != kernel_shape[2]:
@@ -77,29 +79,18 @@ def _is_large_batch_on_cpu(x: tf.Tensor, batch_size: int | None) -> bool:
 def _is_too_short(
     x: tf.Tensor, kernel_shape: tuple[int, ...], geometry: Geometry, batch_size: int | None
 ) -> bool:
-    """Whether the map must be padded by hand, to be as tall as the kernel."""
+    """Whether the feature map must be padded by hand, to be as tall as the kernel."""
     is_shorter = None not in x.shape[1:3] and x.shape[1] < kernel_shape[0]
     is_padded = geometry.padding == "same" and not geometry.is_dilated
     return is_shorter and is_padded and bool(batch_size) and is_float32_on_cpu(x)
 
 
-def _pad_as_same(x: tf.Tensor, kernel_shape: tuple[int, ...], geometry: Geometry) -> tf.Tensor:
-    axes = zip(x.shape[1:3], kernel_shape[:2], geometry.strides, strict=True)
-    totals = [max(window - 1 - (size - 1) % stride, 0) for size, window, stride in axes]
-    return tf.pad(x, [[0, 0], *([n // 2, n - n // 2] for n in totals), [0, 0]])
-
-
 def _by_groups(x: tf.Tensor, kernel: tf.Tensor, geometry: Geometry) -> tf.Tensor:
     """A convolution that leaves neither groups nor dilation to `conv2d`."""
     groups, dilation = x.shape[3] // kernel.shape[2], geometry.dilation
-    if geometry.is_dilated and max(geometry.strides) > 1:
+    if geometry.is_dilated and geometry.is_strided:
         # `tf.nn.convolution` takes only one of the two, so spread the kernel out with zeros.
-        height, width, *channels = kernel.shape
-        gaps = [[0, 0], [0, dilation[0] - 1], [0, 0], [0, dilation[1] - 1], [0, 0], [0, 0]]
-        kernel = tf.pad(tf.reshape(kernel, (height, 1, width, 1, *channels)), gaps)
-        kernel = tf.reshape(kernel, (height * dilation[0], width * dilation[1], *channels))
-        kernel = kernel[: (height - 1) * dilation[0] + 1, : (width - 1) * dilation[1] + 1]
-        dilation = (1, 1)
+        kernel, dilation = spread(kernel, dilation), (1, 1)
     strides, padding = list(geometry.strides), geometry.padding.upper()
     parts = zip(tf.split(x, groups, 3), tf.split(kernel, groups, 3), strict=True)
     return tf.concat(

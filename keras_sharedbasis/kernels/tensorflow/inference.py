@@ -6,12 +6,13 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_sharedbasis.kernels import any_rank
 from keras_sharedbasis.kernels.geometry import Geometry
 from keras_sharedbasis.kernels.portable import pad_symmetrically
 from keras_sharedbasis.kernels.tensorflow import convolution, winograd
 from keras_sharedbasis.kernels.tensorflow.processor import is_float32_on_cpu
 
-# Eight ImageNet photos. The feature maps of many more fit no cache, and are too large for the
+# Eight ImageNet images. The feature maps of many more fit no cache, and are too large for the
 # allocator to reuse, so that each one is paged in afresh.
 _PART_PIXELS = 8 * 224 * 224
 
@@ -33,9 +34,12 @@ def convolve(
             value = weight().numpy()
         return tf.constant(value)
 
-    is_grouped = x.shape[3] != kernel.shape[2]
-    x, geometry = pad_symmetrically(x, kernel.shape, geometry)
-    if depthwise:
+    is_grouped = x.shape[-1] != kernel.shape[-2]
+    if geometry.is_plain_2d:
+        x, geometry = pad_symmetrically(x, kernel.shape, geometry)
+    if not geometry.is_plain_2d:
+        x = any_rank.convolve(x, read(lambda: kernel), geometry, _whole_2d)
+    elif depthwise:
         strides, padding = (1, *geometry.strides, 1), geometry.padding.upper()
         x = tf.nn.depthwise_conv2d(
             x, read(lambda: kernel), strides, padding, None, geometry.dilation
@@ -48,6 +52,11 @@ def convolve(
         return x
     # Without oneDNN, TensorFlow merges `bias_add` into a kernel that refuses groups.
     return (tf.add if is_grouped else tf.nn.bias_add)(x, read(lambda: bias))
+
+
+def _whole_2d(x: tf.Tensor, kernel: tf.Tensor, geometry: Geometry) -> tf.Tensor:
+    x, geometry = pad_symmetrically(x, kernel.shape, geometry)
+    return convolution.plain(x, kernel, geometry)
 
 
 def run_in_parts(model: Callable[[tf.Tensor], Any], x: Any, output_dtypes: Any) -> Any:

@@ -15,7 +15,7 @@ _VECTOR_CHANNELS = 16
 
 
 class TunedKernels(Kernels):
-    def convolve(
+    def convolve_2d(
         self, x: tf.Tensor, kernel: tf.Tensor, geometry: Geometry, batch_size: int | None = None
     ) -> tf.Tensor:
         return convolution.convolve(x, tf.convert_to_tensor(kernel), geometry, batch_size)
@@ -70,4 +70,4 @@ class TunedKernels(Kernels):
 
 
 def _is_fusable(x: tf.Tensor) -> bool:
-    return x.shape[3] % _VECTOR_CHANNELS == 0 and x.dtype != tf.float64
+    return x.ndim == 4 and x.shape[3] % _VECTOR_CHANNELS == 0 and x.dtype != tf.float64

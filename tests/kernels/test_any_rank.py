@@ -1,0 +1,101 @@
+"""Convolutions of 0 to 3 spatial axes, transposed or not, against loops in NumPy."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from keras_sharedbasis.kernels.geometry import Geometry
+from keras_sharedbasis.kernels.portable import Kernels
+from keras_sharedbasis.kernels.tensorflow.tuned import TunedKernels
+
+
+def by_loops(x, kernel, geometry):
+    """Pads or crops by `margins`, so that those are tested too."""
+    window, sizes = kernel.shape[:-2], x.shape[1:-1]
+    margins = geometry.margins(sizes, window)
+    if not geometry.transposed:
+        x = np.pad(x, [(0, 0), *margins, (0, 0)])
+    reaches = [(size - 1) * rate for size, rate in zip(window, geometry.dilation, strict=True)]
+    axes = list(zip(x.shape[1:-1], reaches, geometry.strides, geometry.dilation, strict=True))
+    if geometry.transposed:
+        full = np.zeros((len(x), *(n * s + r + s for n, r, s, _ in axes), kernel.shape[-1]))
+        for tap in np.ndindex(window):
+            places = (
+                slice(t * d, t * d + n * s, s) for t, (n, _, s, d) in zip(tap, axes, strict=True)
+            )
+            full[:, *places] += x @ kernel[tap]
+        ends = ((n - 1) * s + r + 1 for n, r, s, _ in axes)
+        return full[:, *(slice(m[0], end - m[1]) for m, end in zip(margins, ends, strict=True))]
+    groups, total = x.shape[-1] // kernel.shape[-2], 0
+    for tap in np.ndindex(window):
+        places = (slice(t * d, t * d + n - r, s) for t, (n, r, s, d) in zip(tap, axes, strict=True))
+        parts = np.split(x[:, *places], groups, -1), np.split(kernel[tap], groups, -1)
+        total = total + np.concatenate([a @ b for a, b in zip(*parts, strict=True)], -1)
+    return total
+
+
+@st.composite
+def convolutions(draw):
+    axes, transposed = draw(st.integers(0, 3)), draw(st.booleans())
+
+    def sizes(low, high):
+        return draw(st.tuples(*[st.integers(low, high)] * axes))
+
+    paddings = ["valid", "same", "symmetric"] + (["causal"] if axes == 1 else [])
+    geometry = Geometry(sizes(1, 3), draw(st.sampled_from(paddings)), sizes(1, 2), transposed)
+    width = 4 if transposed else draw(st.sampled_from([4, 4, 2]))
+    rng = np.random.default_rng(0)
+    x, kernel = rng.normal(size=(2, *sizes(7, 8), 4)), rng.normal(size=(*sizes(1, 4), width, 6))
+    return x.astype("float32"), kernel.astype("float32"), geometry
+
+
+@settings(max_examples=150)
+@given(convolutions(), st.sampled_from([None, 32]))
+def test_values_shapes_and_gradients_are_right(case, batch_size):
+    x, kernel, geometry = case
+    expected = by_loops(x, kernel, geometry)
+    assert geometry.output_shape(x.shape, kernel.shape, 6) == expected.shape
+    inputs = [tf.constant(x), tf.constant(kernel)]
+    with tf.GradientTape() as tape:
+        tape.watch(inputs)
+        y = TunedKernels().convolve(*inputs, geometry, batch_size)
+        loss = tf.reduce_sum(y * y) / 2
+    np.testing.assert_allclose(y, expected, atol=1e-4)
+    for value, gradient in zip(inputs, tape.gradient(loss, inputs), strict=True):
+        # The loss is quadratic in each input, so that this product is twice the loss.
+        assert float(tf.reduce_sum(value * gradient)) == pytest.approx(2 * float(loss), rel=1e-4)
+    if kernel.shape[-2] == 4:  # Keras compiles each grouped convolution, which is slow
+        np.testing.assert_allclose(Kernels().convolve(*inputs, geometry), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("Conv1D", {"padding": "causal", "dilation_rate": 2}),
+        ("Conv1D", {"padding": "causal", "strides": 2}),
+        ("Conv3D", {"padding": "same", "strides": 2}),
+        ("Conv1DTranspose", {"padding": "valid", "strides": 4}),
+        ("Conv2DTranspose", {"padding": "same", "strides": (2, 4)}),
+        ("Conv3DTranspose", {"padding": "same", "strides": 2}),
+    ],
+)
+def test_the_geometry_of_a_keras_layer_gives_its_outputs_at_any_size(kind, options):
+    layer = getattr(keras.layers, kind)(5, 3, use_bias=False, **options)
+    geometry = Geometry.of(layer)
+    x = tf.random.stateless_normal((2, *[6] * geometry.axes, 4), (0, 0))
+    expected = layer(x)
+    kernel = np.swapaxes(layer.kernel, -1, -2) if geometry.transposed else layer.kernel.numpy()
+    convolve = tf.function(
+        lambda x: TunedKernels().convolve(x, tf.constant(kernel), geometry),
+        input_signature=[tf.TensorSpec((None, *[None] * geometry.axes, 4))],
+        autograph=False,
+    )
+    np.testing.assert_allclose(convolve(x), expected, atol=1e-5)
+
+
+def test_an_output_padding_is_refused():
+    with pytest.raises(ValueError, match="output_padding"):
+        Geometry.of(keras.layers.Conv2DTranspose(4, 3, 2, output_padding=1))
