@@ -10,8 +10,8 @@ from keras_sharedbasis.config.formats import is_exported_file
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.run_folder import model_file
 from keras_sharedbasis.config.settings import Pixels, check_image_size, check_white_level, flag
-from keras_sharedbasis.config.shipped import is_shipped, shipped_file
-from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model
+from keras_sharedbasis.config.shipped import is_shipped
+from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model, resolve_weights
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError, check_integer
 from keras_sharedbasis.utils.gpus import claim_gpus
@@ -56,7 +56,7 @@ class ModelOptions:
         else:
             weights = self.weights.expanduser()
         if self.weights and is_shipped(weights) and not (self.model and run):
-            return None, shipped_file(self.model or run)
+            return None, Path(resolve_weights(weights, self.model or run))
         if run is None and (is_saved_model(as_weights(weights)) or is_exported_file(weights)):
             return None, _whole_model(weights, exported)
         name = self.model or run
@@ -143,13 +143,12 @@ def load_model(
         if pixels not in (None, "0..255"):
             raise UserError(f'"{file}" holds a detector, which takes 0..255. Leave out --pixels.')
         model.image_size = image_size or model.image_size
-        model.white_level = white_level or model.white_level
-        return model
+        return with_metadata(model, white_level=white_level) if white_level else model
     if not is_graph(model):
         raise UserError(f'"{file}" holds a subclassed model. In Python, run: {python_call}')
     own = signature_of(model)
     if pixels and signature_of(model, pixels).pixels != own.pixels and own.pixels_known:
         notify(f'warning: "{file}" is made for {own.pixels} pixels, but --pixels says {pixels}.')
-    notes = {k: v for k, v in {"pixels": pixels, "white_level": white_level}.items() if v}
+    stated = {k: v for k, v in {"pixels": pixels, "white_level": white_level}.items() if v}
     model = with_image_size(model, image_size) if image_size else model
-    return with_metadata(model, **notes) if notes else model
+    return with_metadata(model, **stated) if stated else model

@@ -6,10 +6,10 @@ import math
 from pathlib import Path
 from typing import Any, Literal, Self
 
+from keras_sharedbasis.config.metadata import Pixels
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.protocols import CIFAR10, IMAGENET, Protocol
-from keras_sharedbasis.config.shipped import is_shipped, shipped_file
-from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model
+from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model, resolve_weights
 from keras_sharedbasis.utils.errors import UserError, check_integer
 
 DEFAULT_MODEL = "resnet50_shared"
@@ -17,8 +17,6 @@ MIN_IMAGE_SIZE = 8  # DenseNet halves its input three times, without padding
 MAX_IMAGE_SIZE = 4096
 SMALL_IMAGE_SIZE = 64  # up to this, images are treated as CIFAR's are
 Augmentation = Literal["imagenet", "cifar", "light", "shift", "none"]
-
-Pixels = Literal["0..255", "0..1", "-1..1", "torch", "caffe"]
 
 _PAPER_BATCH = 256
 _PAPER_SCALE = 40_000  # training images; the paper's smallest set has about this many
@@ -100,8 +98,8 @@ class TrainSettings:
             object.__setattr__(self, "data", str(self.data))
         if self.model is not None:
             parse_name(self.model)
-        if self.weights is not None and is_shipped(self.weights):
-            shipped_file(self.model)
+        if self.weights is not None:
+            resolve_weights(self.weights, self.model)
         if self.detector and self.augmentation:
             raise UserError("A detector's augmentation is always flips. Leave out --augmentation.")
         if self.xla and self.detector:

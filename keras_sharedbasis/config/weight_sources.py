@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from keras_sharedbasis.config.shipped import is_shipped
+from keras_sharedbasis.config.shipped import is_shipped, shipped_file
 from keras_sharedbasis.utils.errors import UserError
 
 HUB_PREFIX = "hf://"
@@ -24,6 +24,11 @@ def as_weights(given: str | os.PathLike[str]) -> Weights:
     raise UserError(
         f'"{text}" is not a name on the hub. Write it as in hf://timm/resnet50.a1_in1k.'
     )
+
+
+def resolve_weights(given: str | os.PathLike[str], model: str | None) -> Weights:
+    """What to read: `as_weights`, or for `"cifar10"` the file of `model` in the package."""
+    return shipped_file(model) if is_shipped(given) else as_weights(given)
 
 
 def is_saved_model(weights: Weights) -> bool:

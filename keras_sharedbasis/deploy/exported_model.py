@@ -14,7 +14,7 @@ from keras_sharedbasis.config.formats import check_onnx_extra, format_of
 from keras_sharedbasis.config.settings import Pixels
 from keras_sharedbasis.deploy import litert, onnx_file
 from keras_sharedbasis.deploy.serving import Contents, run_in_batches
-from keras_sharedbasis.graph.signature import Signature, check_pixels, resized_shape
+from keras_sharedbasis.graph.signature import Signature, resized_shape
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError, first_line
 from keras_sharedbasis.utils.startup import captured_native_output
@@ -40,11 +40,7 @@ class ExportedModel:
             batch_size=None,  # this object takes any
             shape=_sized(signature, image_size, path),
             outputs=tuple(sorted(signature.outputs, key=lambda output: output.name)),
-            pixels=pixels or signature.pixels,
-            white_level=white_level or signature.white_level,
-            pixels_known=signature.pixels_known or pixels is not None,
-        )
-        check_pixels(self.signature)
+        ).stating(pixels=pixels, white_level=white_level)
         if None not in self.signature.shape:
             with _opening(path):  # a runtime prepares a file, and may refuse it, at its first run
                 self._run(np.zeros((self._batch_size, *self.signature.shape), "float32"))

@@ -23,10 +23,8 @@ from keras_sharedbasis.deploy.serving import (
     Contents,
     Runner,
     Serving,
-    signature_from_json,
-    signature_to_json,
 )
-from keras_sharedbasis.graph.signature import NORMALIZATIONS, Output
+from keras_sharedbasis.graph.signature import NORMALIZATIONS, Output, Signature
 from keras_sharedbasis.graph.signature_probes import Activation
 
 _BUFFER_ALIGNMENT = 16
@@ -46,7 +44,7 @@ def write(serving: Serving, path: Path) -> None:
     name_of = {entry.tensorIndex: entry.name.decode() for entry in model.signatureDefs[0].outputs}
     order = [name_of[index] for index in model.subgraphs[0].outputs]
     _attach(model, METADATA_KEY, build_metadata(serving.signature, serving.io, order))
-    _attach(model, SIGNATURE_KEY, signature_to_json(serving.signature).encode())
+    _attach(model, SIGNATURE_KEY, serving.signature.to_json().encode())
     model.buffers = [_AlignedBuffer(buffer.data) for buffer in model.buffers]
     path.write_bytes(flatbuffer_utils.convert_object_to_bytearray(model))
     if serving.signature.class_output:
@@ -159,7 +157,7 @@ def read(path: Path) -> Contents:
         shape({end.name.decode(): end.tensorIndex for end in ends.inputs}[INPUT_NAME]),
         tuple(outputs),
         _read_labels(path),
-        signature_from_json(bytes(stored.data)) if stored else None,
+        Signature.from_json(bytes(stored.data)) if stored else None,
     )
 
 

@@ -11,10 +11,8 @@ from keras_sharedbasis.deploy.serving import (
     Contents,
     Runner,
     Serving,
-    signature_from_json,
-    signature_to_json,
 )
-from keras_sharedbasis.graph.signature import Output
+from keras_sharedbasis.graph.signature import Output, Signature
 from keras_sharedbasis.graph.signature_probes import Activation
 
 _OPSET = 17
@@ -43,7 +41,7 @@ def write(serving: Serving, path: Path) -> None:
     _shorten_names(model.graph)
     names = serving.signature.class_names
     entries = {"class_names": json.dumps(names)} if names else {}
-    entries[SIGNATURE_KEY] = signature_to_json(serving.signature)
+    entries[SIGNATURE_KEY] = serving.signature.to_json()
     onnx.helper.set_model_props(model, entries)
     onnx.save(model, path)
     if serving.int8_images is not None:
@@ -99,7 +97,7 @@ def read(path: Path) -> Contents:
         shape({value.name: value for value in model.graph.input}[INPUT_NAME]),
         tuple(Output(v.name, shape(v)[1:], activation(v.name)) for v in model.graph.output),
         tuple(json.loads(entries.get("class_names", "[]"))) or None,
-        signature_from_json(entries[SIGNATURE_KEY]) if SIGNATURE_KEY in entries else None,
+        Signature.from_json(entries[SIGNATURE_KEY]) if SIGNATURE_KEY in entries else None,
     )
 
 

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import json
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import keras
 import numpy as np
@@ -64,23 +62,6 @@ def with_file_names(signature: Signature) -> Signature:
         dataclasses.replace(o, name=n) for o, n in zip(signature.outputs, names, strict=True)
     ]
     return dataclasses.replace(signature, outputs=tuple(outputs))
-
-
-def signature_to_json(signature: Signature) -> str:
-    return json.dumps(dataclasses.asdict(signature), separators=(",", ":"), default=float)
-
-
-def signature_from_json(text: str | bytes) -> Signature:
-    """It passes over what a later release may add."""
-    stored = json.loads(text)
-    stored["outputs"] = [
-        Output(output["name"], tuple(output["shape"]), output["activation"])
-        for output in stored["outputs"]
-    ]
-    known = {field.name for field in dataclasses.fields(Signature)} & stored.keys()
-    values: dict[str, Any] = {key: stored[key] for key in known}
-    values |= {key: tuple(value) for key, value in values.items() if isinstance(value, list)}
-    return Signature(**values)
 
 
 def filled(images: np.ndarray, count: int) -> np.ndarray:

@@ -1,20 +1,23 @@
 """What a model takes and what it gives. Every command asks here, and assumes nothing itself."""
 
 import dataclasses
+import json
 import math
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any, get_args
 
 import keras
 import numpy as np
 from keras import ops
 
-from keras_sharedbasis.config.settings import Pixels
-from keras_sharedbasis.graph.signature_probes import Activation, last_activation, pixel_range
+from keras_sharedbasis.config.metadata import Metadata, Pixels, Predicts, Preprocessing
+from keras_sharedbasis.graph.signature_outputs import Output as Output
+from keras_sharedbasis.graph.signature_outputs import Shape as Shape
+from keras_sharedbasis.graph.signature_probes import last_activation, pixel_range
 from keras_sharedbasis.graph.steps import Graph, as_functional, is_graph
-from keras_sharedbasis.layers.classifier import read_metadata
+from keras_sharedbasis.kernels.geometry import Tensor
+from keras_sharedbasis.layers.classifier import metadata_of
 from keras_sharedbasis.utils.errors import UserError
-
-Shape = tuple[int | None, ...]
 
 # A model is given (value - mean) / deviation, of values in 0..255. Caffe's channels are BGR.
 NORMALIZATIONS: dict[Pixels, tuple[tuple[float, ...], tuple[float, ...]]] = {
@@ -25,52 +28,14 @@ NORMALIZATIONS: dict[Pixels, tuple[tuple[float, ...], tuple[float, ...]]] = {
     "caffe": ((103.939, 116.779, 123.68), (1.0, 1.0, 1.0)),
 }
 _LUMA = np.array([0.299, 0.587, 0.114], "float32")  # as Pillow turns colour to gray
-_SMALLEST_PROBABILITY = 1e-30
-
-
-@dataclasses.dataclass(frozen=True)
-class Output:
-    """One output of a model. Its shape leaves out the batch."""
-
-    name: str
-    shape: Shape
-    activation: Activation
-
-    @property
-    def kind(self) -> Literal["classes", "binary", "labels", "map"]:
-        """One class among several, one unit for two, any number of labels, or anything else."""
-        if self.activation == "integers":  # a choice that the model has made, and not scores
-            return "map"
-        if None in self.shape or any(size != 1 for size in self.shape[:-1]):
-            return "map"
-        if self.units == 1:
-            return "binary"
-        return "labels" if self.activation == "sigmoid" else "classes"
-
-    @property
-    def units(self) -> int:
-        return math.prod(size or 1 for size in self.shape[-1:])
-
-    def logits(self, values: Any) -> Any:
-        """The values with their softmax or sigmoid undone, in float32 and in the same shape."""
-        values = ops.cast(values, "float32")
-        if self.activation == "softmax":
-            return _log(values)
-        return _log(values) - _log(1 - values) if self.activation == "sigmoid" else values
-
-    def class_logits(self, values: Any) -> Any:
-        """`(batch, classes)`. One binary unit gives two classes, of which it scores the second."""
-        logits = ops.reshape(self.logits(values), (-1, self.units))
-        return ops.concatenate([ops.zeros_like(logits), logits], 1) if self.units == 1 else logits
-
-
-def _log(probabilities: Any) -> Any:
-    return ops.log(ops.maximum(probabilities, 0) + _SMALLEST_PROBABILITY)
 
 
 @dataclasses.dataclass(frozen=True)
 class Signature:
-    """A model's one input and its outputs. It is plain data, which an exported file stores."""
+    """A model's one input and its outputs. It is plain data, which an exported file stores.
+
+    Our models declare most of it, in their `Metadata`. `signature_of` probes others for it.
+    """
 
     name: str
     shape: Shape  # of one input
@@ -78,12 +43,89 @@ class Signature:
     outputs: tuple[Output, ...]  # in the order of `keras.tree.flatten`
     pixels: Pixels = "0..255"
     pixels_known: bool = True
-    white_level: float | None = None
-    crop_fraction: float = 1.0
-    interpolation: str = "bilinear"
+    preprocessing: Preprocessing = Preprocessing()
     class_names: tuple[str, ...] | None = None
     batch_size: int | None = None  # if it takes only one
     head: str | None = None  # the output that the user chose to name classes by
+
+    def stating(self, **stated: Any) -> "Signature":
+        """A copy in which what is stated replaces what was saved or assumed.
+
+        Args:
+            **stated: Fields of `Metadata` or of `Preprocessing`. None states nothing.
+
+        Raises:
+            UserError: If the model's shapes or types rule a statement out.
+        """
+        own = Metadata(preprocessing=self.preprocessing)
+        new = own.replace(**{key: value for key, value in stated.items() if value is not None})
+        signature = dataclasses.replace(
+            self,
+            outputs=self._outputs_that(new.predicts) if new.predicts else self.outputs,
+            pixels=new.pixels or self.pixels,
+            pixels_known=self.pixels_known or new.pixels is not None,
+            preprocessing=new.preprocessing,
+        )
+        check_pixels(signature)
+        return (
+            _with_names(signature, stated["class_names"])
+            if stated.get("class_names")
+            else signature
+        )
+
+    def _outputs_that(self, predicts: Predicts) -> tuple[Output, ...]:
+        """Among several outputs, a statement is about those that are in doubt."""
+        possible = [output for output in self.outputs if output.can_be(predicts)]
+        if not possible:
+            raise UserError(
+                f'Model "{self.name}" gives {self._described_outputs}, which cannot be a '
+                f"{predicts}. Leave out --predicts."
+            )
+        if len(self.outputs) > 1:
+            possible = [output for output in possible if output.is_assumed]
+        return tuple(
+            dataclasses.replace(output, stated=predicts) if output in possible else output
+            for output in self.outputs
+        )
+
+    def to_json(self) -> str:
+        """The text that an exported file stores."""
+        fields = dataclasses.asdict(self)
+        preprocessing = fields.pop("preprocessing")
+        return json.dumps(fields | preprocessing, separators=(",", ":"), default=float)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Signature":
+        """Read what `to_json` wrote, in any release. Keys of later ones are passed over."""
+        stored = json.loads(text)
+        metadata = Metadata.from_config(stored)
+        outputs = tuple(
+            Output(one["name"], tuple(one["shape"]), one["activation"], one.get("stated"))
+            for one in stored["outputs"]
+        )
+        plain = ("pixels", "pixels_known", "batch_size", "head")
+        signature = cls(
+            stored["name"],
+            tuple(stored["shape"]),
+            stored["dtype"],
+            outputs,
+            preprocessing=metadata.preprocessing,
+            class_names=metadata.class_names,
+            **{key: stored[key] for key in plain if key in stored},
+        )
+        return _with_names(signature, metadata.class_names or ())
+
+    @property
+    def white_level(self) -> float | None:
+        return self.preprocessing.white_level
+
+    @property
+    def crop_fraction(self) -> float:
+        return self.preprocessing.crop_fraction
+
+    @property
+    def interpolation(self) -> str:
+        return self.preprocessing.interpolation
 
     @property
     def takes_photos(self) -> bool:
@@ -91,7 +133,7 @@ class Signature:
 
     @property
     def size(self) -> tuple[int, int]:
-        """The height and width to give photos. It refuses a model that cannot be given any."""
+        """The height and width to give images. It refuses a model that cannot be given any."""
         height, width = (self.shape[axis] for axis in self._sides)
         if height is None or width is None:
             raise UserError(f'Model "{self.name}" takes any size. Choose one with --image-size.')
@@ -120,9 +162,26 @@ class Signature:
             "If it was trained on another, add --pixels 0..1, -1..1, torch or caffe."
         )
 
-    def prepare(self, photos: Any) -> Any:
+    @property
+    def predicts_notice(self) -> str | None:
+        """What to tell the user, if the meaning of an output is only assumed."""
+        assumed = [output for output in self.outputs if output.is_assumed]
+        if not assumed:
+            return None
+        guesses = ", ".join(f'"{output.name}" is a {output.predicts}' for output in assumed)
+        choices = [
+            choice
+            for choice in get_args(Predicts)
+            if any(output.can_be(choice) for output in assumed)
+        ]
+        return (
+            f'Model "{self.name}" does not show what it predicts: assuming that {guesses}. '
+            f"Say which with --predicts {' or '.join(choices)}."
+        )
+
+    def prepare(self, images: Tensor) -> Tensor:
         """What the model takes, from a batch of uint8 RGB images. It can be traced."""
-        x = ops.cast(photos, "float32")
+        x = ops.cast(images, "float32")
         if self.channels == 1:
             x = ops.round(ops.sum(x * _LUMA, axis=-1, keepdims=True))
         if self.pixels == "caffe":
@@ -148,12 +207,19 @@ class Signature:
 
     def require_class_output(self) -> Output:
         if self.class_output is None:
-            gives = ", ".join(f'"{output.name}" of shape {output.shape}' for output in self.outputs)
             raise UserError(
-                f'Model "{self.name}" gives {gives}. Give a classifier: a model with one output '
-                "that scores the classes."
+                f'Model "{self.name}" gives {self._described_outputs}. Give a classifier: a model '
+                "with one output that scores the classes."
             )
         return self.class_output
+
+    @property
+    def _described_outputs(self) -> str:
+        def describe(output: Output) -> str:
+            meaning = f" (a {output.stated})" if output.stated in ("value", "mask") else ""
+            return f'"{output.name}" of shape {output.shape}{meaning}'
+
+        return ", ".join(map(describe, self.outputs))
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -161,7 +227,7 @@ class Signature:
         count = max(self.require_class_output().units, 2)
         return self.class_names or tuple(map(str, range(count)))
 
-    def class_logits(self, outputs: Any) -> Any:
+    def class_logits(self, outputs: Any) -> Tensor:
         """`(batch, classes)` in float32, from all that the model returns. It can be traced."""
         output = self.require_class_output()
         return output.class_logits(keras.tree.flatten(outputs)[self.outputs.index(output)])
@@ -173,38 +239,64 @@ def signature_of(
     """Read a model's signature. It runs a few layers, so call it outside any traced function.
 
     Args:
-        model: A model with one input.
+        model: A model with one input, or one that declares its `signature`, as detectors do.
         pixels: The range that it takes, in place of what is saved with it or worked out.
         image_size: The side of its images, in place of its own.
+
+    Returns:
+        What the model declares, with the rest worked out from its first and last layers.
+
+    Raises:
+        UserError: If it has several inputs, or cannot take those pixels.
     """
-    model = as_functional(model)
+    signature = getattr(model, "signature", None)
+    if not isinstance(signature, Signature):
+        signature = _probe(as_functional(model), pixels)
+    if image_size:
+        signature = dataclasses.replace(signature, shape=resized_shape(signature.shape, image_size))
+    return signature.stating(pixels=pixels)
+
+
+def _probe(model: keras.Model, pixels: Pixels | None) -> Signature:
     if len(model.inputs) != 1:
         raise UserError(f'Model "{model.name}" has {len(model.inputs)} inputs. Give it one.')
-    graph, notes = Graph(model), read_metadata(model)
-    shape, dtype = tuple(model.inputs[0].shape[1:]), model.inputs[0].dtype
+    graph, metadata = Graph(model), metadata_of(model)
     values = keras.tree.flatten(graph.outputs)
     outputs = tuple(
         Output(name, tuple(value.shape[1:]), last_activation(value))
         for name, value in zip(_output_names(model, graph), values, strict=True)
     )
-    saved_pixels, names = notes.pop("pixels", None), notes.pop("class_names", None)
-    pixels = pixels or saved_pixels or pixel_range(graph)
+    (images,) = model.inputs
     signature = Signature(
         model.name,
-        resized_shape(shape, image_size) if image_size else shape,
-        dtype,
+        tuple(images.shape[1:]),
+        images.dtype,
         outputs,
-        pixels or "0..255",
-        pixels_known=pixels is not None,
-        batch_size=model.inputs[0].shape[0],
-        **notes,
+        pixels_known=False,
+        batch_size=images.shape[0],
     )
-    check_pixels(signature)
-    # A model that is built on one of ours holds its notes, but may score other classes.
+    # A model that is built on another holds its metadata, but may give something else.
+    predicts = metadata.predicts
+    if predicts and not any(output.can_be(predicts) for output in outputs):
+        predicts = None
+    return signature.stating(
+        pixels=pixels or metadata.pixels or pixel_range(graph),
+        predicts=predicts,
+        preprocessing=metadata.preprocessing,
+        class_names=metadata.class_names,
+    )
+
+
+def _with_names(signature: Signature, names: Sequence[str]) -> Signature:
+    """A model that is built on one of ours holds its names, but may score other classes."""
     scores = signature.class_output
-    if names and scores and len(names) in (scores.units, max(scores.units, 2)):
-        return dataclasses.replace(signature, class_names=tuple(names))
-    return signature
+    if not (scores and len(names) in (scores.units, max(scores.units, 2))):
+        return signature
+    outputs = tuple(
+        dataclasses.replace(output, stated="class") if output is scores else output
+        for output in signature.outputs
+    )
+    return dataclasses.replace(signature, outputs=outputs, class_names=tuple(names))
 
 
 def run_model(model: Any, inputs: Any) -> Any:

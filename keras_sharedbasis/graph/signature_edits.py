@@ -1,4 +1,4 @@
-"""Giving a model another input size, or notes, while it keeps its own layers and function."""
+"""Giving a model another input size, or metadata, while it keeps its own layers and function."""
 
 from typing import Any
 
@@ -10,17 +10,17 @@ from keras_sharedbasis.layers.classifier import ModelNotes, metadata_holders
 from keras_sharedbasis.utils.errors import UserError, first_line
 
 
-def with_metadata(model: keras.Model, **notes: Any) -> keras.Model:
-    """The model, holding `notes` (arguments of `ModelNotes`) so that they are saved with it.
+def with_metadata(model: keras.Model, **changes: Any) -> keras.Model:
+    """The model, with these fields of its `Metadata` changed, so that they are saved with it.
 
-    A model that has a place for them is changed. For any other, a new one shares its layers.
+    A model that has a place for metadata is changed. For any other, a new one uses its layers.
     """
     holders = metadata_holders(model)
     if not holders:
-        return _rewired(model, [model.inputs[0].shape[1:]], ModelNotes(**notes, name="model_notes"))
+        holders = [ModelNotes(name="model_notes")]
+        model = _rewired(model, [model.inputs[0].shape[1:]], holders[0])
     for holder in holders:
-        for name, value in notes.items():
-            setattr(holder, name, value)
+        holder.metadata = holder.metadata.replace(**changes)
     return model
 
 

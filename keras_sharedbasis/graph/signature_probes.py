@@ -9,7 +9,7 @@ import keras
 import numpy as np
 from keras import layers, ops
 
-from keras_sharedbasis.config.settings import Pixels
+from keras_sharedbasis.config.metadata import Pixels
 from keras_sharedbasis.graph.steps import Graph, Step, Value
 
 Activation = Literal["logits", "softmax", "log_softmax", "sigmoid", "integers"]
@@ -62,9 +62,9 @@ def last_activation(output: Value) -> Activation:
         values = values[:, None]
     tolerance = 1e-3 if output.dtype in ("float32", "float64") else 3e-2
 
-    def sum_to_one(shares: np.ndarray) -> bool:
-        axes = [axis for axis in (-1, 1) if shares.shape[axis] > 1]
-        return any(np.allclose(shares.sum(axis), 1, atol=tolerance) for axis in axes)
+    def sum_to_one(fractions: np.ndarray) -> bool:
+        axes = [axis for axis in (-1, 1) if fractions.shape[axis] > 1]
+        return any(np.allclose(fractions.sum(axis), 1, atol=tolerance) for axis in axes)
 
     if values.min() >= 0 and 0 < values.max() <= 1 + tolerance:
         return "softmax" if sum_to_one(values) else "sigmoid"

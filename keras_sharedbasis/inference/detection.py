@@ -18,7 +18,7 @@ from keras_sharedbasis.data.detection.examples import (
 from keras_sharedbasis.data.files.folders import open_files
 from keras_sharedbasis.data.images.decoding import BadImage
 from keras_sharedbasis.data.matching import categories_for_model
-from keras_sharedbasis.inference.precision import measure_precision
+from keras_sharedbasis.inference.coco_metrics import measure_precision
 from keras_sharedbasis.inference.predictor import Predictor
 from keras_sharedbasis.models.detectors.detector import Detector, detector_inputs
 from keras_sharedbasis.models.detectors.rcnn import MaskRCNN
@@ -67,7 +67,7 @@ def detect_in_files(
     signature = [tf.TensorSpec((1, None, None, 3), tf.uint8)]
     detect = tf.function(lambda images: model(images), signature, autograph=False)
     names, answers = _class_names(model), []
-    images = open_files(files, files[0], white_level, model.white_level)
+    images = open_files(files, files[0], white_level, model.signature.white_level)
     for index, file in enumerate(files):
         try:
             image = images.read(index)

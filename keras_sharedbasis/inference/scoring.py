@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
 
@@ -19,7 +18,7 @@ Scores = Callable[[Examples], Iterator[tuple[np.ndarray, np.ndarray]]]
 
 
 class Scorer:
-    """Making one refuses a model that cannot name the class of a photo.
+    """Making one refuses a model that cannot name the class of an image.
 
     Args:
         model: A Keras model, or something that is called like one and has a `signature`.
@@ -31,8 +30,7 @@ class Scorer:
     def __init__(
         self, model: Any, strategy: tf.distribute.Strategy, batch_size: int, head: str | None = None
     ) -> None:
-        signature = signature_of(model) if isinstance(model, keras.Model) else model.signature
-        self.signature = signature = dataclasses.replace(signature, head=head)
+        self.signature = signature = dataclasses.replace(signature_of(model), head=head)
         vectors = [f'"{output.name}"' for output in signature.outputs if output.kind != "map"]
         if vectors and signature.class_output is None:
             raise UserError(
@@ -42,15 +40,15 @@ class Scorer:
         self.output = signature.require_class_output()
         self.size = signature.size  # or refuse a model of any size
 
-        def logits(photos: tf.Tensor) -> tf.Tensor:
-            return signature.class_logits(run_model(model, signature.prepare(photos)))
+        def logits(images: tf.Tensor) -> tf.Tensor:
+            return signature.class_logits(run_model(model, signature.prepare(images)))
 
         def forward(batch: Batch) -> tf.Tensor:
-            photos, count, size = batch["images"], batch["images"].shape[0], signature.batch_size
+            images, count, size = batch["images"], batch["images"].shape[0], signature.batch_size
             if size is None:
-                return logits(photos)
+                return logits(images)
             rows = np.arange(math.ceil(count / size) * size).reshape(-1, size) % count
-            return tf.concat([logits(tf.gather(photos, part)) for part in rows], 0)[:count]
+            return tf.concat([logits(tf.gather(images, part)) for part in rows], 0)[:count]
 
         if signature.batch_size:
             batch_size = signature.batch_size * strategy.num_replicas_in_sync

@@ -1,83 +1,55 @@
-"""The layers that carry what is needed to use a model, so that it is saved with the model."""
+"""The layers that carry a model's `Metadata`, so that it is saved with the model."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import keras
 
+from keras_sharedbasis.config.metadata import METADATA_KEYS, Metadata
 from keras_sharedbasis.layers.base import serializable
 from keras_sharedbasis.layers.private_api import all_layers
 
 
+class MetadataHolder:
+    """A mixin for a layer or a model. It takes the keys of `Metadata.to_config` as arguments."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        stored = {key: kwargs.pop(key) for key in METADATA_KEYS if key in kwargs}
+        super().__init__(*args, **kwargs)
+        self.metadata = Metadata.from_config(stored)
+
+    @property
+    def class_names(self) -> tuple[str, ...] | None:
+        return self.metadata.class_names
+
+    @class_names.setter
+    def class_names(self, names: Sequence[str] | None) -> None:
+        self.metadata = self.metadata.replace(class_names=names)
+
+
 @serializable
-class Classifier(keras.layers.Dense):
-    """A `Dense` layer that stores its class names, and how photos are cropped for the model.
+class Classifier(MetadataHolder, keras.layers.Dense):
+    """The `Dense` layer that ends our networks, and holds their metadata."""
 
-    Args:
-        units: The number of classes.
-        class_names: Their names, if known.
-        crop_fraction: The share of a photo's short side that the model sees.
-        interpolation: How photos are resized for it: `"bilinear"` or `"bicubic"`.
-        white_level: The value that is white in its images, if they have more than 8 bits.
-        pixels: The range that the model takes, as `--pixels` names it, if that was stated.
-    """
-
-    def __init__(
-        self,
-        units: int,
-        class_names: Sequence[str] | None = None,
-        crop_fraction: float = 1.0,
-        interpolation: str = "bilinear",
-        white_level: float | None = None,
-        pixels: str | None = None,
-        **kwargs: Any,
-    ) -> None:
+    def __init__(self, units: int, **kwargs: Any) -> None:
         kwargs.setdefault(
             "kernel_initializer", keras.initializers.VarianceScaling(1 / 3, "fan_in", "uniform")
         )
         super().__init__(units, **kwargs)
-        self.class_names = class_names
-        self.crop_fraction = crop_fraction
-        self.interpolation = interpolation
-        self.white_level = white_level
-        self.pixels = pixels
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), **_notes_on(self)}
+        return {**super().get_config(), **self.metadata.to_config()}
 
 
 @serializable
-class ModelNotes(keras.layers.Identity):
-    """Passes images on unchanged, and holds a `Classifier`'s notes for a model that has none."""
+class ModelNotes(MetadataHolder, keras.layers.Identity):
+    """Passes images on unchanged, and holds the metadata of a model that has no `Classifier`."""
 
-    def __init__(
-        self,
-        class_names: Sequence[str] | None = None,
-        crop_fraction: float = 1.0,
-        interpolation: str = "bilinear",
-        white_level: float | None = None,
-        pixels: str | None = None,
-        **kwargs: Any,
-    ) -> None:
+    def __init__(self, **kwargs: Any) -> None:
         super().__init__(autocast=False, **kwargs)
-        self.class_names = class_names
-        self.crop_fraction = crop_fraction
-        self.interpolation = interpolation
-        self.white_level = white_level
-        self.pixels = pixels
 
     def get_config(self) -> dict[str, Any]:
-        return {"name": self.name, "dtype": "float32", **_notes_on(self)}
-
-
-def _notes_on(layer: Classifier | ModelNotes) -> dict[str, Any]:
-    return {
-        "class_names": list(layer.class_names) if layer.class_names else None,
-        "crop_fraction": layer.crop_fraction,
-        "interpolation": layer.interpolation,
-        "white_level": layer.white_level,
-        "pixels": layer.pixels,
-    }
+        return {"name": self.name, "dtype": "float32", **self.metadata.to_config()}
 
 
 def find_classifier(model: keras.Model) -> Classifier | None:
@@ -85,11 +57,16 @@ def find_classifier(model: keras.Model) -> Classifier | None:
     return next((layer for layer in all_layers(model) if isinstance(layer, Classifier)), None)
 
 
-def metadata_holders(model: keras.Model) -> list[Classifier | ModelNotes]:
-    return [layer for layer in all_layers(model) if isinstance(layer, Classifier | ModelNotes)]
+def metadata_holders(model: keras.Model) -> list[MetadataHolder]:
+    return [layer for layer in all_layers(model) if isinstance(layer, MetadataHolder)]
+
+
+def metadata_of(model: keras.Model) -> Metadata:
+    """What is saved with a model. For a model from elsewhere, it states nothing."""
+    holders = metadata_holders(model)
+    return (find_classifier(model) or holders[0]).metadata if holders else Metadata()
 
 
 def read_metadata(model: keras.Model) -> dict[str, Any]:
-    """What is saved with a model, under the names of `Classifier`'s arguments. It may be empty."""
-    holders = metadata_holders(model)
-    return _notes_on(find_classifier(model) or holders[0]) if holders else {}
+    """The same, as arguments for a new `Classifier`."""
+    return metadata_of(model).to_config()

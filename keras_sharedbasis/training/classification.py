@@ -8,6 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_sharedbasis.config.metadata import Preprocessing
 from keras_sharedbasis.config.settings import TrainSettings, protocol_of, resolve
 from keras_sharedbasis.data.format1 import is_format1
 from keras_sharedbasis.data.holding_out import hold_out
@@ -55,12 +56,7 @@ class Classification(Task):
         self.settings = settings = resolve(settings, len(self._train), replicas)
         assert settings.image_size and settings.augmentation
         self._size = (settings.image_size, (self._keeps_shape and width) or settings.image_size)
-        self._view: dict[str, Any] = {
-            "crop_fraction": crop_fraction_for(settings.augmentation),
-            "interpolation": self._start.interpolation,
-        }
-        if settings.augmentation == "imagenet" and self._start.crop_fraction < 1:
-            self._view["crop_fraction"] = self._start.crop_fraction
+        self._preprocessing = self._choose_preprocessing()
         self.classes = self._train.classes
         self.splits = {name: self._examples(images) for name, images in splits.items()}
         digest = hashlib.sha256(ascii(self.classes).encode())
@@ -68,9 +64,22 @@ class Classification(Task):
             digest.update(name.encode() + splits[name].labels.astype("<i4").tobytes())
         self.fingerprint = digest.hexdigest()[:16]
 
+    def _choose_preprocessing(self) -> Preprocessing:
+        """That of the starting model, with the crop that suits the augmentation."""
+        start, augmentation = self._start.metadata.preprocessing, self.settings.augmentation
+        assert augmentation
+        crop_fraction = crop_fraction_for(augmentation)
+        if augmentation == "imagenet" and start.crop_fraction < 1:
+            crop_fraction = start.crop_fraction
+        return start.replace(
+            crop_fraction=crop_fraction,
+            white_level=self.settings.white_level,
+            resize=start.resize or "crop",
+        )
+
     def _examples(self, images: ImageSet) -> LabelledExamples:
         augmentation = self.settings.augmentation or "none"
-        return LabelledExamples(images, self._size, augmentation=augmentation, **self._view)
+        return LabelledExamples(images, self._size, self._preprocessing, augmentation)
 
     def build_model(self) -> keras.Model:
         keeps_head = self._keeps_head()
@@ -81,15 +90,13 @@ class Classification(Task):
         if self._keeps_shape:
             settings = dataclasses.replace(settings, image_size=None)
         model = self._start.build(settings, len(self.classes), keeps_head)
-        model = with_metadata(
-            model, class_names=self.classes, white_level=settings.white_level, **self._view
-        )
+        model = with_metadata(model, class_names=self.classes, preprocessing=self._preprocessing)
         self._signature = signature_of(model)
         return model
 
     def _keeps_head(self) -> bool:
-        if self._start.class_names:
-            return is_labelled_like(self._train, self._start.class_names)
+        if names := self._start.metadata.class_names:
+            return is_labelled_like(self._train, names)
         return self._start.classes == len(self.classes)
 
     def warm_start(self, model: keras.Model, strategy: tf.distribute.Strategy) -> None:

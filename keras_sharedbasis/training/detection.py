@@ -10,7 +10,8 @@ from keras_sharedbasis.config.protocols import COCO
 from keras_sharedbasis.config.settings import TrainSettings, adamw_learning_rate, with_batch_size
 from keras_sharedbasis.data.detection.examples import DetectionExamples
 from keras_sharedbasis.data.detection.sources import detection_splits
-from keras_sharedbasis.inference.precision import measure_precision
+from keras_sharedbasis.graph.signature_edits import with_metadata
+from keras_sharedbasis.inference.coco_metrics import measure_precision
 from keras_sharedbasis.inference.predictor import Batch, Predictor
 from keras_sharedbasis.models.builder import build_network
 from keras_sharedbasis.models.detectors.builder import create_detector
@@ -82,8 +83,7 @@ class DetectionTask(Task):
         )
         if settings.weights is None:
             notify("No --weights: the backbone starts from scratch. The paper's does not.")
-        detector.class_names, detector.white_level = self.classes, settings.white_level
-        return detector
+        return with_metadata(detector, class_names=self.classes, white_level=settings.white_level)
 
     def schedule(self, steps: int) -> keras.optimizers.schedules.LearningRateSchedule:
         settings = self.settings

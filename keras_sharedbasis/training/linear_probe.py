@@ -9,9 +9,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
-# The inverse strength of the L2 penalty, for features whose mean squared norm is 1. It keeps the
-# head unsure enough of its training images to go on giving gradients.
-_LOOSENESS = 10.0
+# scikit-learn's `C`, the inverse of the L2 penalty, for features whose mean squared norm is 1.
+# It keeps the head unsure enough of its training images to go on giving gradients.
+_C = 10.0
 _ABSENT_LOGIT = -10.0
 
 
@@ -26,7 +26,7 @@ def fit_head(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.filterwarnings("ignore", "The number of unique classes")
-        regression = LogisticRegression(C=_LOOSENESS, fit_intercept=use_bias)
+        regression = LogisticRegression(C=_C, fit_intercept=use_bias)
         regression.fit((features - centre) / spread, labels)
     weights, offsets = regression.coef_.T / spread, regression.intercept_
     if len(regression.classes_) == 2:  # it scores only the second

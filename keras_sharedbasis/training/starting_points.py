@@ -1,9 +1,8 @@
 """What a classifier's training starts from: nothing, a checkpoint, or a whole saved model."""
 
-from collections.abc import Sequence
-
 import keras
 
+from keras_sharedbasis.config.metadata import Metadata
 from keras_sharedbasis.config.settings import TrainSettings
 from keras_sharedbasis.graph.signature import signature_of
 from keras_sharedbasis.graph.signature_edits import with_metadata
@@ -15,13 +14,11 @@ from keras_sharedbasis.weights.transfer import adapt, check_trainable
 
 
 class FromScratch:
-    """A new network. The subclasses also say how theirs was trained."""
+    """A new network. The subclasses also say what theirs was trained on."""
 
     size: tuple[int | None, int | None] = (None, None)
     classes: int | None = None
-    class_names: Sequence[str] | None = None
-    crop_fraction = 1.0
-    interpolation = "bilinear"
+    metadata = Metadata()
 
     def build(self, settings: TrainSettings, classes: int, keeps_head: bool) -> keras.Model:
         assert settings.model
@@ -37,9 +34,7 @@ class FromScratch:
 class FromCheckpoint(FromScratch):
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._checkpoint = checkpoint
-        self.classes, self.class_names = checkpoint.classes, checkpoint.class_names
-        if card := checkpoint.card:
-            self.crop_fraction, self.interpolation = card.crop_fraction, card.interpolation
+        self.classes, self.metadata = checkpoint.classes, checkpoint.metadata
 
     def build(self, settings: TrainSettings, classes: int, keeps_head: bool) -> keras.Model:
         model = super().build(settings, classes, keeps_head)
@@ -55,13 +50,16 @@ class FromSavedModel(FromScratch):
             notify(signature.pixels_notice)
         if None not in signature.shape:
             self.size = signature.size
-        self._pixels = signature.pixels if signature.pixels_known else None
-        self.classes, self.class_names = len(signature.classes), signature.class_names
-        self.crop_fraction, self.interpolation = signature.crop_fraction, signature.interpolation
+        self.classes = len(signature.classes)
+        self.metadata = Metadata(
+            signature.class_names,
+            signature.pixels if signature.pixels_known else None,
+            preprocessing=signature.preprocessing,
+        )
 
     def build(self, settings: TrainSettings, classes: int, keeps_head: bool) -> keras.Model:
         model = adapt(self._model, settings.image_size, None if keeps_head else classes)
-        return with_metadata(model, pixels=self._pixels)
+        return with_metadata(model, pixels=self.metadata.pixels)
 
 
 def starting_point(settings: TrainSettings) -> FromScratch:

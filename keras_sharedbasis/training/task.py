@@ -9,14 +9,14 @@ import keras
 import tensorflow as tf
 
 from keras_sharedbasis.config.settings import DEFAULT_MODEL, TrainSettings
-from keras_sharedbasis.config.shipped import is_shipped, shipped_file
+from keras_sharedbasis.config.weight_sources import resolve_weights
 from keras_sharedbasis.data.format1 import is_format1
 from keras_sharedbasis.data.pipeline.examples import Examples
 from keras_sharedbasis.graph.steps import is_graph
 from keras_sharedbasis.inference.predictor import Batch, Predictor
 from keras_sharedbasis.training.optimizer import MomentumSGD
 from keras_sharedbasis.utils.errors import UserError
-from keras_sharedbasis.weights.hub import read_card
+from keras_sharedbasis.weights.hub import read_config
 from keras_sharedbasis.weights.saved import load_saved_model
 
 
@@ -64,8 +64,7 @@ def load_starting_model(settings: TrainSettings) -> keras.Model | None:
     """The whole model that `--weights` names, if it names one."""
     if settings.weights is None or not settings.starts_from_saved_model:
         return None
-    is_ours = is_shipped(settings.weights)
-    model = load_saved_model(shipped_file(settings.model) if is_ours else Path(settings.weights))
+    model = load_saved_model(Path(resolve_weights(settings.weights, settings.model)))
     if not is_graph(model):
         raise UserError(f'"{settings.weights}" is not a functional classifier. Give one that is.')
     if settings.model not in (None, model.name):
@@ -81,7 +80,8 @@ def with_model_name(settings: TrainSettings) -> TrainSettings:
     if settings.starts_from_saved_model:
         return settings
     if isinstance(settings.weights, str):
-        return settings.with_defaults(model=read_card(settings.weights, settings.model).model)
+        name, _ = read_config(settings.weights, settings.model)
+        return settings.with_defaults(model=name)
     return settings.with_defaults(model=DEFAULT_MODEL)
 
 

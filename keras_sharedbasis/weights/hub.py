@@ -1,10 +1,10 @@
 """Public weights by name, from the Hugging Face Hub."""
 
-import dataclasses
 import logging
 from pathlib import Path
 
 from keras_sharedbasis.config.families import FAMILIES
+from keras_sharedbasis.config.metadata import Metadata, Preprocessing
 from keras_sharedbasis.config.protocols import IMAGENET
 from keras_sharedbasis.config.weight_sources import HUB_PREFIX
 from keras_sharedbasis.utils.errors import UserError, first_line
@@ -13,18 +13,11 @@ from keras_sharedbasis.utils.files import read_json
 _BUILDABLE = [n for n, f in FAMILIES.items() if f.kind == "resnet" and f.protocol is IMAGENET]
 
 
-@dataclasses.dataclass(frozen=True)
-class Card:
-    """What a model's `config.json` says of it."""
+def read_config(name: str, expected: str | None = None) -> tuple[str, Metadata]:
+    """Our name for a model's network, and what its `config.json` says of its images and classes.
 
-    model: str  # our name for its network
-    crop_fraction: float
-    interpolation: str
-    class_names: tuple[str, ...] | None
-
-
-def read_card(name: str, expected: str | None = None) -> Card:
-    """Refuses a network that we cannot build, or not the expected one, before any long download."""
+    It refuses a network that we cannot build, or not the expected one, before any long download.
+    """
     config = read_json(_download(name, "config.json"))
     config = config if isinstance(config, dict) else {}
     if (model := config.get("architecture")) not in _BUILDABLE:
@@ -44,10 +37,10 @@ def read_card(name: str, expected: str | None = None) -> Card:
     is_scaled_alike = scaling in ([], [*IMAGENET.mean, *IMAGENET.deviation])
     if not (is_scaled_alike and 0 < crop <= 1 and method in ("bilinear", "bicubic")):
         raise UserError(
-            f'"{name}" prepares its photos in a way that we do not: mean and deviation {scaling}, '
+            f'"{name}" prepares its images in a way that we do not: mean and deviation {scaling}, '
             f"crop {crop}, {method} resizing. Choose a model with ImageNet's usual ones."
         )
-    return Card(model, crop, method, names or None)
+    return model, Metadata(names or None, preprocessing=Preprocessing(crop, method, resize="crop"))
 
 
 def download_weights(name: str) -> Path:

@@ -7,6 +7,7 @@ import keras
 import numpy as np
 
 from keras_sharedbasis.config.model_names import Architecture, parse_name
+from keras_sharedbasis.layers.classifier import Classifier
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
 from keras_sharedbasis.models.blocks import TorchKeys
 from keras_sharedbasis.models.registry import NETWORKS
@@ -40,8 +41,8 @@ def load_torch_weights(model: keras.Model, source: Source, *, skip_head: bool = 
     keys = torch_keys_of(architecture)
     state = read_state_dict(source)
     unused = {key for key in state if not _REDUNDANT.search(key)}
-    layers = [layer for layer in model.layers if not (skip_head and layer.name == "classifier")]
-    if not any(layer.name == "classifier" for layer in layers):
+    layers = [layer for layer in model.layers if not (skip_head and isinstance(layer, Classifier))]
+    if not any(isinstance(layer, Classifier) for layer in layers):
         unused -= {f"{keys['classifier']}.weight", f"{keys['classifier']}.bias"}
 
     updates, missing, misshapen, not_finite = [], [], [], []

@@ -8,10 +8,8 @@ from pathlib import Path
 import keras
 
 from keras_sharedbasis.config.model_names import parse_name
-from keras_sharedbasis.config.shipped import is_shipped, shipped_file
-from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model
-from keras_sharedbasis.graph.signature_edits import with_metadata
-from keras_sharedbasis.layers.classifier import find_classifier, read_metadata
+from keras_sharedbasis.config.weight_sources import is_saved_model, resolve_weights
+from keras_sharedbasis.layers.classifier import find_classifier
 from keras_sharedbasis.models.builder import build_network
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError
@@ -42,7 +40,7 @@ def create_model(
         include_top: Whether to end in logits, or in the last feature map.
         ortho_weight: λ, the strength of the orthogonality penalty. 0 turns it off.
         basis_norm: Whether a BN stands between basis and coefficients. For the paper's ablation.
-        quick_start: Start with smaller kernels and faint residual branches, which learn more in
+        quick_start: Start with smaller kernels and small residual branches, which learn more in
             a few epochs than the paper's initial weights do.
         weights: Trained weights of this network: a PyTorch, safetensors or Keras file, a run
             folder, `"hf://OWNER/NAME"`, or `"cifar10"` for those that come with the package.
@@ -64,7 +62,7 @@ def create_model(
     )
     if weights is None:
         return build(classes)
-    source = shipped_file(network) if is_shipped(weights) else as_weights(weights)
+    source = resolve_weights(weights, network)
     if str(source).endswith(".weights.h5"):
         model = build(classes)
         model.load_weights(source)
@@ -95,8 +93,9 @@ def _from_saved_model(build: Builder, classes: int | None, path: Path) -> keras.
             )
         layer.set_weights(old_layers[layer.name].get_weights())
     if head is not None and old_head is not None:
-        notes = read_metadata(saved)
-        return with_metadata(model, **(notes if keeps_head else notes | {"class_names": None}))
+        head.metadata = old_head.metadata
+        if not keeps_head:
+            head.class_names = None
     return model
 
 

@@ -1,12 +1,13 @@
-"""A whole model from a PyTorch checkpoint: its weights, its classes and how it sees photos."""
-
-from typing import Any
+"""A whole model from a PyTorch checkpoint: its weights, its classes and how it sees images."""
 
 import keras
 
+from keras_sharedbasis.config.metadata import Metadata
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.weight_sources import Weights
 from keras_sharedbasis.data.class_names import presumed_names
+from keras_sharedbasis.graph.signature_edits import with_metadata
+from keras_sharedbasis.layers.classifier import find_classifier
 from keras_sharedbasis.models.builder import build_network
 from keras_sharedbasis.utils.errors import UserError
 from keras_sharedbasis.weights import hub
@@ -15,30 +16,36 @@ from keras_sharedbasis.weights.loading import load_torch_weights, torch_keys_of
 
 
 class Checkpoint:
+    """The weights of a named network, and the `metadata` that is known or presumed of them."""
+
     def __init__(self, name: str | None, weights: Weights) -> None:
-        self.card = hub.read_card(weights, name) if isinstance(weights, str) else None
-        if (name := self.card.model if self.card else name) is None:
+        self.metadata = Metadata()
+        if isinstance(weights, str):
+            name, self.metadata = hub.read_config(weights, name)
+        if name is None:
             raise UserError(f'Say which network "{weights}" fits, with --model.')
         self.model_name, self._source = name, weights
         self._state = read_state_dict(weights)
         architecture = parse_name(self.model_name)
         head = self._state.get(f"{torch_keys_of(architecture)['classifier']}.weight")
         self.classes = len(head) if head is not None and head.ndim == 2 else None
-        self.class_names = presumed_names(architecture.family.protocol, self.classes or 0)
-        if self.card and len(self.card.class_names or ()) == self.classes:
-            self.class_names = self.card.class_names
+        if len(self.metadata.class_names or ()) != self.classes:
+            names = presumed_names(architecture.family.protocol, self.classes or 0)
+            self.metadata = self.metadata.replace(class_names=names)
 
     def fill(self, model: keras.Model, with_head: bool = True) -> None:
         try:
             load_torch_weights(model, self._state, skip_head=not with_head)
         except UserError as error:
             raise UserError(f'"{self._source}": {error}') from None
-        head: Any = next((layer for layer in model.layers if layer.name == "classifier"), None)
-        if head is not None and with_head:
-            head.class_names = self.class_names
-        if head is not None and self.card:
-            head.crop_fraction = self.card.crop_fraction
-            head.interpolation = self.card.interpolation
+        if find_classifier(model) is None:
+            return
+        if self.metadata.preprocessing.resize:
+            with_metadata(model, preprocessing=self.metadata.preprocessing)
+        elif self.metadata.class_names:  # the paper's data sets, and so its centre crop
+            with_metadata(model, resize="crop")
+        if with_head:
+            with_metadata(model, class_names=self.metadata.class_names)
 
 
 def load_checkpoint_model(

@@ -36,8 +36,8 @@ def adapt(model: keras.Model, image_size: int | None, classes: int | None = None
     old = _scoring_step(graph)
     if classes:
         use_bias = getattr(old.operation, "use_bias", True)
-        notes = {**read_metadata(model), "class_names": None}
-        return _with_head(graph, old, shape, classes, use_bias=use_bias, **notes)
+        metadata = read_metadata(model) | {"class_names": None}
+        return _with_head(graph, old, shape, classes, use_bias=use_bias, **metadata)
     dense = old.operation
     is_plain = type(dense) in (layers.Dense, Classifier) and len(old.inputs[0].shape) == 2
     if is_plain and _only_squashes_after(old, graph):

@@ -37,7 +37,7 @@ def examples_in(folder, count=12, size=96):
         Image.fromarray(image.astype("uint8")).save(path)
     Path(paths[-1]).write_bytes(b"")
     images = ImageSet("photos", ("",), np.arange(count), paths.__getitem__, paths.__getitem__)
-    return LabelledExamples(images, (size, size), 1.0, "imagenet")
+    return LabelledExamples(images, (size, size), augmentation="imagenet")
 
 
 def shard_of(examples, steps=12):
@@ -147,7 +147,7 @@ resource.setrlimit(resource.RLIMIT_NOFILE, (24, 2048))  # too few, unless it is 
 signal.signal(signal.SIGINT, lambda *_: None)
 signal.signal(signal.SIGTERM, lambda *_: None)
 images = ImageSet("x", ("",), np.zeros(8), list(np.zeros((8, 8, 8, 3), "uint8")).__getitem__, str)
-parts = TrainingParts(LabelledExamples(images, (96, 96), 1.0), 4, 4, 0)
+parts = TrainingParts(LabelledExamples(images, (96, 96)), 4, 4, 0)
 loader = Loader(Shard(parts, range(1000), 1, range(1)))
 for first in range(0, 1000, 20):
     for place in range(first, first + 20):
@@ -199,7 +199,7 @@ def test_a_bad_number_of_workers_is_refused(tmp_path, monkeypatch):
 def test_the_hosts_shards_make_up_the_batch_of_one_device(count, hosts, local, step):
     stored = list(pixels(count).astype("uint8"))
     images = ImageSet("x", ("",), np.arange(count), stored.__getitem__, str)
-    examples, replicas = LabelledExamples(images, (8, 8), 1.0, "cifar"), hosts * local
+    examples, replicas = LabelledExamples(images, (8, 8), augmentation="cifar"), hosts * local
     parts = TrainingParts(examples, 2, 2 * replicas, seed=1)
     shards = [
         Shard(parts, range(step, step + 1), replicas, range(host * local, (host + 1) * local))

@@ -9,11 +9,12 @@ from keras import layers, ops
 from keras.applications import imagenet_utils
 from PIL import Image
 
+from keras_sharedbasis.config.metadata import Preprocessing
 from keras_sharedbasis.graph.signature import Output, Signature, signature_of
 from keras_sharedbasis.graph.signature_edits import with_image_size, with_metadata
 from keras_sharedbasis.utils.errors import UserError
 
-PHOTOS = np.random.default_rng(0).integers(0, 256, (2, 8, 8, 3), "uint8")
+IMAGES = np.random.default_rng(0).integers(0, 256, (2, 8, 8, 3), "uint8")
 
 
 def net(head=None, first=None, shape=(8, 8, 3), dtype="float32"):
@@ -93,21 +94,21 @@ def test_the_pixel_range_is_known_only_from_preprocessing(name):
 
 
 @pytest.mark.parametrize(("pixels", "mode"), [("-1..1", "tf"), ("torch",) * 2, ("caffe",) * 2])
-def test_photos_are_prepared_as_keras_applications_prepares_them(pixels, mode):
-    expected = imagenet_utils.preprocess_input(PHOTOS.astype("float32"), mode=mode)
-    prepared = Signature("m", (8, 8, 3), "float32", (), pixels).prepare(PHOTOS)
+def test_images_are_prepared_as_keras_applications_prepares_them(pixels, mode):
+    expected = imagenet_utils.preprocess_input(IMAGES.astype("float32"), mode=mode)
+    prepared = Signature("m", (8, 8, 3), "float32", (), pixels).prepare(IMAGES)
     np.testing.assert_allclose(prepared, expected, atol=1e-5)
 
 
 def test_gray_and_channels_first_models_get_their_own_layout():
-    gray = np.stack([Image.fromarray(photo).convert("L") for photo in PHOTOS])
-    layouts = {(8, 8): gray, (8, 8, 1): gray[..., None], (3, 8, 8): PHOTOS.transpose(0, 3, 1, 2)}
+    gray = np.stack([Image.fromarray(image).convert("L") for image in IMAGES])
+    layouts = {(8, 8): gray, (8, 8, 1): gray[..., None], (3, 8, 8): IMAGES.transpose(0, 3, 1, 2)}
     for shape, expected in layouts.items():
         np.testing.assert_allclose(
-            Signature("m", shape, "uint8", ()).prepare(PHOTOS), expected, 0, 1
+            Signature("m", shape, "uint8", ()).prepare(IMAGES), expected, 0, 1
         )
     with pytest.raises(UserError, match=r"\(8, 8, 5\)"):
-        Signature("m", (8, 8, 5), "float32", ()).prepare(PHOTOS)
+        Signature("m", (8, 8, 5), "float32", ()).prepare(IMAGES)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -131,7 +132,7 @@ def test_several_outputs_keep_their_names_and_one_softmax_names_the_class():
 
 
 @pytest.mark.parametrize("sequential", [False, True])
-def test_notes_and_a_new_size_keep_the_function_and_are_saved(sequential, tmp_path):
+def test_metadata_and_a_new_size_keep_the_function_and_are_saved(sequential, tmp_path):
     base = net(layers.Dense(1, "sigmoid"), layers.Rescaling(1 / 255))
     images = keras.Input((8, 8, 3))
     model = (
@@ -144,6 +145,51 @@ def test_notes_and_a_new_size_keep_the_function_and_are_saved(sequential, tmp_pa
     flat = np.full((1, 12, 12, 3), 90, "float32")
     np.testing.assert_allclose(loaded(flat), model(flat[:, :8, :8]), atol=1e-6)
     assert signature_of(model).pixels == "0..255"
+
+
+@pytest.mark.parametrize(
+    ("output", "predicts", "is_assumed"),
+    [
+        (Output("y", (3,), "softmax"), "class", False),
+        (Output("y", (3,), "logits"), "class", True),
+        (Output("y", (1,), "sigmoid"), "class", True),
+        (Output("y", (1,), "logits"), "value", True),
+        (Output("y", (8, 8, 3), "softmax"), "mask", False),
+        (Output("y", (8, 8, 1), "sigmoid"), "mask", True),
+        (Output("y", (8, 8, 3), "logits"), "value", True),
+    ],
+)
+def test_what_an_output_predicts_is_known_or_said_to_be_assumed(output, predicts, is_assumed):
+    signature = Signature("m", (8, 8, 3), "float32", (output,))
+    assert (output.predicts, output.is_assumed) == (predicts, is_assumed)
+    assert ("--predicts" in (signature.predicts_notice or "")) == is_assumed
+    values = signature.stating(predicts="value")
+    assert values.outputs[0].predicts == "value"
+    assert values.class_output is None and values.predicts_notice is None
+
+
+def test_a_statement_that_the_shape_rules_out_is_refused():
+    with pytest.raises(UserError, match=r"\(3,\).*cannot be a mask"):
+        signature_of(net()).stating(predicts="mask")
+
+
+def test_class_names_show_that_one_linear_unit_scores_a_class():
+    (output,) = signature_of(with_metadata(net(layers.Dense(1)), class_names=["a", "b"])).outputs
+    assert (output.predicts, output.is_assumed) == ("class", False)
+
+
+def test_a_signature_survives_json_and_reads_that_of_earlier_releases():
+    stated = {"class_names": ["a", "b", "c"], "resize": "squeeze", "white_level": 4095}
+    signature = signature_of(net()).stating(pixels="torch", **stated)
+    assert Signature.from_json(signature.to_json()) == signature
+    earlier = Signature.from_json(
+        """{"name": "m", "shape": [8, 8, 3], "dtype": "float32", "pixels": "0..1",
+        "outputs": [{"name": "logits", "shape": [2], "activation": "logits"}],
+        "pixels_known": true, "white_level": 1023, "crop_fraction": 0.9, "interpolation": "bicubic",
+        "class_names": ["a", "b"], "batch_size": 1, "head": null, "of_a_later_release": 1}"""
+    )
+    assert earlier.preprocessing == Preprocessing(0.9, "bicubic", 1023, "crop")
+    assert (earlier.classes, earlier.pixels, earlier.batch_size) == (("a", "b"), "0..1", 1)
 
 
 def test_a_size_that_a_dense_layer_cannot_take_is_refused():

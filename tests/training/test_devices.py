@@ -124,7 +124,7 @@ def test_stock_fit_on_two_replicas_matches_one_device():
 def test_evaluation_sees_each_image_once(count, batch_size, replicas):
     images = ImageSet("x", ("",), np.arange(count), lambda _: Image.new("RGB", (8, 8)), str)
     predictor = Predictor(lambda batch: batch["labels"], Devices(replicas).strategy, batch_size)
-    batches = list(predictor(LabelledExamples(images, (8, 8), 1.0)))
+    batches = list(predictor(LabelledExamples(images, (8, 8))))
     for column in zip(*batches, strict=True):
         assert np.concatenate(column).tolist() == list(range(count))
 

@@ -38,9 +38,9 @@ def test_a_hub_model_brings_its_weights_crop_and_interpolation(hub):
     save_file(state, "model.safetensors")
     model = sb.create_model("resnet34", weights=NAME)
     np.testing.assert_array_equal(model.layers[-1].bias, state["fc.bias"])
-    notes = read_metadata(model)
-    assert (notes["crop_fraction"], notes["interpolation"]) == (0.9, "bicubic")
-    assert notes["class_names"][1] == "goldfish"
+    metadata = read_metadata(model)
+    assert (metadata["crop_fraction"], metadata["interpolation"]) == (0.9, "bicubic")
+    assert metadata["class_names"][1] == "goldfish"
     assert hub == [f"someone/resnet34.flowers/{f}" for f in ("config.json", "model.safetensors")]
 
 
@@ -88,4 +88,4 @@ def test_timms_resnet18_loads_by_name():
     by_name = sb.create_model("resnet18", weights="hf://timm/resnet18.a1_in1k")
     by_file = sb.create_model("resnet18", weights=file)
     np.testing.assert_array_equal(by_name.layers[-1].kernel, by_file.layers[-1].kernel)
-    assert (by_name.layers[-1].crop_fraction, by_file.layers[-1].crop_fraction) == (0.95, 0.875)
+    assert [read_metadata(m)["crop_fraction"] for m in (by_name, by_file)] == [0.95, 0.875]

@@ -76,5 +76,5 @@ def _gradient_panels(given: Analyze) -> tuple[Any, list[dict[str, Any]]]:
     from keras_sharedbasis.data.sources import training_splits
 
     check_has_basis_norm(given.model)
-    arrays = LabelledExamples(training_splits(settings)["train"], (size, size), 1.0).as_arrays()
+    arrays = LabelledExamples(training_splits(settings)["train"], (size, size)).as_arrays()
     return gradient_panels(given.model, *arrays, given.epochs, seed=given.seed)

@@ -98,7 +98,7 @@ def _evaluate_detector(given: Evaluate, model: Any, strategy: Any) -> dict[str, 
         given.split,
         box_view=given.box_view,
         white_level=given.white_level,
-        trained_level=model.white_level,
+        trained_level=model.signature.white_level,
     )
     figures = evaluate_detector(model, photos, strategy, given.results)
     return {**_describe_split(given, split, photos.source), **figures}

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from PIL import Image
 
+from keras_sharedbasis.config.metadata import Preprocessing
 from keras_sharedbasis.config.protocols import IMAGENET_CROP
 from keras_sharedbasis.config.settings import Augmentation
 from keras_sharedbasis.data.images.decoding import LeastSize, decode_image
@@ -28,6 +29,23 @@ def least_size_to_scale(full_size: tuple[int, int], scale: float) -> tuple[float
     """How small an image may be decoded, if scaling it is to give nearly what the whole would."""
     kept = max(_OVERSAMPLING * scale, _LEAST_SHORT_SIDE / min(full_size))
     return full_size[0] * kept, full_size[1] * kept
+
+
+def resize(source: LazyImage, size: Size, preprocessing: Preprocessing) -> np.ndarray:
+    """The one view of an image that a model is evaluated on."""
+    if preprocessing.resize == "squeeze":
+        return squeeze(source, size, preprocessing.interpolation)
+    return center_crop(source, size, preprocessing.crop_fraction, preprocessing.interpolation)
+
+
+def squeeze(source: LazyImage, size: Size, interpolation: str = "bilinear") -> np.ndarray:
+    """Scale each side of the whole image to `size`, as Keras's loaders do."""
+
+    def choose(full_size: tuple[int, int]) -> tuple[Box, tuple[float, float]]:
+        scale = max(size[1] / full_size[0], size[0] / full_size[1])
+        return (0, 0, *full_size), least_size_to_scale(full_size, scale)
+
+    return resize_exactly(*_read_box(source, choose), size, interpolation)
 
 
 def center_crop(
@@ -53,19 +71,23 @@ def augment(
     size: Size,
     augmentation: Augmentation,
     rng: np.random.Generator,
-    interpolation: str = "bilinear",
+    preprocessing: Preprocessing = Preprocessing(),
 ) -> np.ndarray:
     """One random view of an image, for training."""
 
     def choose(full_size: tuple[int, int]) -> tuple[Box, tuple[float, float]]:
-        left, top, right, bottom = box = _random_box(full_size, rng)
+        if preprocessing.resize == "squeeze":  # a box of the squeezed image
+            x, y = full_size[0] / size[1], full_size[1] / size[0]
+            left, top, right, bottom = np.multiply(_random_box(size[::-1], rng), (x, y, x, y))
+        else:
+            left, top, right, bottom = _random_box(full_size, rng)
         least = (full_size[0] * size[1] / (right - left), full_size[1] * size[0] / (bottom - top))
-        return box, least
+        return (left, top, right, bottom), least
 
     if augmentation == "imagenet":
-        pixels = resize_quickly(*_read_box(source, choose), size, interpolation)
+        pixels = resize_quickly(*_read_box(source, choose), size, preprocessing.interpolation)
     else:
-        pixels = center_crop(source, size, interpolation=interpolation)
+        pixels = resize(source, size, preprocessing.replace(crop_fraction=1.0))
     if augmentation in _SHIFTS:
         pixels = _shift(pixels, int(min(size) * _SHIFTS[augmentation]), rng)
     if augmentation in ("imagenet", "cifar", "light") and rng.random() < 0.5:

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from keras_sharedbasis.config.metadata import Preprocessing
 from keras_sharedbasis.config.settings import Augmentation
 from keras_sharedbasis.data.image_set import ImageSet
 from keras_sharedbasis.data.images import transforms
@@ -19,19 +20,17 @@ class LabelledExamples(Examples):
         self,
         images: ImageSet,
         size: Size,
-        crop_fraction: float,
+        preprocessing: Preprocessing = Preprocessing(),
         augmentation: Augmentation = "none",
-        interpolation: str = "bilinear",
     ) -> None:
-        if interpolation not in FILTERS:
+        if (interpolation := preprocessing.interpolation) not in FILTERS:
             raise UserError(
                 f'The interpolation must be "bilinear" or "bicubic", not {interpolation!r}.'
             )
         spec = {"images": Field((*size, 3), "uint8"), "labels": Field((), "int32")}
         super().__init__(images.source, spec)
         self.images = images
-        self._size, self._crop_fraction, self._augmentation = size, crop_fraction, augmentation
-        self._interpolation = interpolation
+        self._size, self._preprocessing, self._augmentation = size, preprocessing, augmentation
 
     @property
     def originals(self) -> ImageSet:
@@ -46,12 +45,10 @@ class LabelledExamples(Examples):
     def load(self, index: int, rng: np.random.Generator | None) -> Example:
         read = functools.partial(self.images.read, index)
         if rng is None:
-            pixels = transforms.center_crop(
-                read, self._size, self._crop_fraction, self._interpolation
-            )
+            pixels = transforms.resize(read, self._size, self._preprocessing)
         else:
             pixels = transforms.augment(
-                read, self._size, self._augmentation, rng, self._interpolation
+                read, self._size, self._augmentation, rng, self._preprocessing
             )
         return {"images": pixels, "labels": np.array(self.images.labels[index])}
 

@@ -6,6 +6,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_sharedbasis.graph.signature import Output, Signature
+from keras_sharedbasis.layers.classifier import MetadataHolder
 from keras_sharedbasis.models.detectors import boxes, networks
 
 Tensors = dict[str, tf.Tensor]
@@ -15,11 +17,17 @@ MAX_DETECTIONS = 100
 _MIN_SCORE, _MAX_OVERLAP = 0.05, 0.5
 
 
-class Detector(keras.Model):
+class Detector(MetadataHolder, keras.Model):
     """A backbone, a feature pyramid and heads. `create_detector` describes its use."""
 
     first_level: int
     anchor_scales: Sequence[float]
+    declared_outputs: tuple[Output, ...] = (
+        Output("boxes", (MAX_DETECTIONS, 4), "logits", "value"),
+        Output("count", (), "integers", "value"),
+        Output("labels", (MAX_DETECTIONS,), "integers", "class"),
+        Output("scores", (MAX_DETECTIONS,), "sigmoid", "value"),
+    )
 
     def __init__(
         self,
@@ -27,19 +35,28 @@ class Detector(keras.Model):
         classes: int,
         image_size: int,
         stored_statistics: bool,
-        class_names: Sequence[str] | None = None,
-        white_level: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{**kwargs, "dtype": "float32"})  # boxes need its precision
         self.backbone, self.classes, self.image_size = backbone, classes, image_size
-        self.stored_statistics, self.class_names = stored_statistics, class_names
-        self.white_level = white_level  # of its images, if they have more than 8 bits
+        self.stored_statistics = stored_statistics
         widths = [output.shape[-1] for output in backbone.outputs[self.first_level - 2 :]]
         self.pyramid = networks.feature_pyramid(widths, retina=self.first_level == 3)
         self.built = True
         # NMS gives shapes that XLA cannot know. Keras overwrites this if it is the class's.
         self.supports_jit = False
+
+    @property
+    def signature(self) -> Signature:
+        """What `signature_of` gives. A detector's control flow cannot be probed."""
+        return Signature(
+            self.name,
+            (None, None, 3),
+            "float32",
+            tuple(sorted(self.declared_outputs, key=lambda output: output.name)),
+            preprocessing=self.metadata.preprocessing,
+            class_names=self.class_names,
+        )
 
     def task_losses(self, levels: list[tf.Tensor], sizes: tf.Tensor, targets: Tensors) -> Tensors:
         raise NotImplementedError
@@ -113,8 +130,7 @@ class Detector(keras.Model):
             "classes": self.classes,
             "image_size": self.image_size,
             "stored_statistics": self.stored_statistics,
-            "class_names": list(self.class_names) if self.class_names else None,
-            "white_level": self.white_level,
+            **self.metadata.to_config(),
         }
 
     @classmethod

@@ -6,9 +6,11 @@ import keras
 import tensorflow as tf
 
 from keras_sharedbasis.config.protocols import COCO
+from keras_sharedbasis.graph.signature import Output
 from keras_sharedbasis.layers.base import serializable
 from keras_sharedbasis.models.detectors import boxes, networks
 from keras_sharedbasis.models.detectors.detector import (
+    MAX_DETECTIONS,
     Detector,
     Tensors,
     best_of_levels,
@@ -126,6 +128,12 @@ class FasterRCNN(Detector):
 
 @serializable
 class MaskRCNN(FasterRCNN):
+    declared_outputs = (
+        *Detector.declared_outputs,
+        Output(
+            "masks", (MAX_DETECTIONS, networks.MASK_SIZE, networks.MASK_SIZE), "sigmoid", "mask"
+        ),
+    )
     region_matcher = Matcher(0.5, 0.5, best_from=0.5)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

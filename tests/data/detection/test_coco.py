@@ -11,7 +11,7 @@ from keras_sharedbasis.data.detection.examples import DetectionExamples
 from keras_sharedbasis.data.detection.sources import open_detection_data
 from keras_sharedbasis.data.pipeline.batches import evaluation_batches
 from keras_sharedbasis.data.tfds.setup import import_tfds
-from keras_sharedbasis.inference.precision import measure_precision
+from keras_sharedbasis.inference.coco_metrics import measure_precision
 from keras_sharedbasis.utils.errors import UserError
 from support import SHARED, needs_shared
 

@@ -16,7 +16,7 @@ from keras_sharedbasis.data.detection import fields, masks
 from keras_sharedbasis.data.detection.examples import DetectionExamples
 from keras_sharedbasis.data.detection.sources import detection_splits, open_detection_data
 from keras_sharedbasis.data.images.decoding import BadImage
-from keras_sharedbasis.inference.precision import measure_precision
+from keras_sharedbasis.inference.coco_metrics import measure_precision
 from keras_sharedbasis.utils.errors import UserError
 
 POLYGON = [10, 8, 40, 8, 40, 28, 10, 28]

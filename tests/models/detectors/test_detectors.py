@@ -11,6 +11,8 @@ import tensorflow as tf
 from PIL import Image
 
 import keras_sharedbasis as sb
+from keras_sharedbasis.graph.signature import signature_of
+from keras_sharedbasis.graph.signature_edits import with_metadata
 from keras_sharedbasis.training.devices import Devices
 from support import ROOT, few_photos, needs_shared, pixels, scramble, tiny_net
 
@@ -108,9 +110,14 @@ def test_evaluate_and_predict_agree_with_the_run_and_each_other(cli, monkeypatch
 def test_a_classifier_is_a_backbone_and_the_detector_saves():
     classifier = sb.create_model("resnet18_s8u1", 2, (32, 32, 3), quick_start=True)
     detector = sb.create_detector("faster_rcnn", classifier, classes=2, image_size=64)
-    detector.save("detector.keras")
+    with_metadata(detector, class_names=["a", "b"], white_level=4095).save("detector.keras")
     expected, loaded = detector(pixels(1, 50)), keras.saving.load_model("detector.keras")
     assert int(expected["count"][0]) > 0
+    signature = signature_of(loaded)
+    assert (signature.class_names, signature.white_level) == (("a", "b"), 4095)
+    assert {o.name: o.shape for o in signature.outputs} == {
+        key: tuple(value.shape[1:]) for key, value in expected.items()
+    }
     for key, value in loaded(pixels(1, 50)).items():
         np.testing.assert_array_equal(value, expected[key])
 
