@@ -5,21 +5,39 @@ import io
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import tyro
 
 from keras_sharedbasis.cli.commands import COMMANDS
 from keras_sharedbasis.utils.console import notify
+from keras_sharedbasis.utils.disk import disk_full_error
 from keras_sharedbasis.utils.errors import RunStopped, UserError
 
 _STYLE = (tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone)
 
 
 @contextlib.contextmanager
-def _exit_on_error() -> Iterator[None]:
+def _naming_a_full_disk() -> Iterator[None]:
+    """For the writes that are not ours: the libraries' caches, and the standard output."""
     try:
         yield
+        sys.stdout.flush()
+    except RunStopped:
+        raise
+    except Exception as error:
+        file = getattr(error, "filename", None)
+        if full := disk_full_error(error, Path(file).parent if isinstance(file, str) else None):
+            raise full from None
+        raise
+
+
+@contextlib.contextmanager
+def _exit_on_error() -> Iterator[None]:
+    try:
+        with _naming_a_full_disk():
+            yield
     except UserError as error:
         notify(f"error: {error}")
         sys.exit(2)
@@ -73,6 +91,15 @@ def run_recipe(settings: Any, description: str | None = None) -> None:
     Args:
         settings: A `TrainSettings` or a `SearchSettings`.
         description: What `--help` starts with.
+
+    Raises:
+        SystemExit: With the command line's status, after one line that says what went wrong.
+
+    Example:
+        In a script, this trains the model, and `python script.py --epochs 5` shortens it.
+
+        >>> settings = TrainSettings(model="cifar_resnet32_s16u1", data="cifar10")
+        >>> run_recipe(settings, "ResNet32 with shared bases, on CIFAR-10.")  # doctest: +SKIP
     """
     with _exit_on_error():
         twin = _TWINS[type(settings)]

@@ -1,7 +1,6 @@
 """The folder that holds a run, and the rules for reopening it. Imports no TensorFlow."""
 
 import contextlib
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,10 @@ import filelock
 
 from keras_sharedbasis.config.settings import flag
 from keras_sharedbasis.config.weight_sources import is_saved_model
+from keras_sharedbasis.utils.disk import writing_to
 from keras_sharedbasis.utils.errors import UserError
-from keras_sharedbasis.utils.files import PARTIAL_PREFIX, read_json, write_json
+from keras_sharedbasis.utils.files import read_json, write_json
+from keras_sharedbasis.utils.scratch import PARTIAL_PREFIX, clear_abandoned
 
 FORMAT_VERSION = 2
 # What format 1 did, in the settings that it did not have.
@@ -47,16 +48,16 @@ class RunFolder:
     def locked(self) -> Iterator[None]:
         """Hold the folder. The system lets go of the lock if the process dies."""
         created = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
-        self.path.mkdir(parents=True, exist_ok=True)
         try:
-            lock = filelock.FileLock(self.path / ".lock").acquire(blocking=False)
+            with writing_to(self.path):
+                self.path.mkdir(parents=True, exist_ok=True)
+                lock = filelock.FileLock(self.path / ".lock").acquire(blocking=False)
         except filelock.Timeout:
             raise UserError(
                 f'Another process is using "{self.path}". Wait for it, or choose another --output.'
             ) from None
-        with lock:
-            for leftover in self.path.glob(f"{PARTIAL_PREFIX}*"):
-                shutil.rmtree(leftover, ignore_errors=True)
+        with lock, writing_to(self.path):
+            self._clear_partial_files()
             try:
                 yield
             finally:
@@ -65,6 +66,13 @@ class RunFolder:
                         (self.path / ".lock").unlink()
                         for folder in created:
                             folder.rmdir()
+
+    def _clear_partial_files(self) -> None:
+        own = (self.config, self.checkpoint, self.model, self.metrics, self.curves)
+        # A search also writes in tuner/, and in a folder there for each trial.
+        deeper = self.path.glob(f"tuner/**/{PARTIAL_PREFIX}*")
+        for folder in {self.path, *(partial.parent for partial in deeper)}:
+            clear_abandoned(folder, [path.name for path in own])
 
     def read_config(self) -> dict[str, Any]:
         config = read_json(self.config)

@@ -12,6 +12,7 @@ import numpy as np
 
 from keras_sharedbasis.data.image_set import ImageSet, Splits
 from keras_sharedbasis.data.images.decoding import MAX_PIXELS
+from keras_sharedbasis.data.input_guard import check_not_output
 from keras_sharedbasis.data.names import SPLITS, number_classes, places_in, split_of
 from keras_sharedbasis.data.notices import note
 from keras_sharedbasis.data.spool import Spool
@@ -81,6 +82,7 @@ class _SpooledImages:
 
 def open_arrays(path: Path, need_labels: bool = True) -> Splits:
     """Read `images` and `labels`, or each split's, such as `x_train` or `val_labels`."""
+    check_not_output([path])
     try:
         with zipfile.ZipFile(path) as archive, np.load(path, allow_pickle=False) as arrays:
             image_keys, label_keys = (_keys_by_split(arrays.files, role, path) for role in _KEYS)

@@ -8,6 +8,7 @@ from PIL import Image
 
 from keras_sharedbasis.data.files.file_list import FileList
 from keras_sharedbasis.data.images.decoding import LeastSize, Stored, decode_image
+from keras_sharedbasis.data.input_guard import check_not_output
 from keras_sharedbasis.data.names import places_in
 from keras_sharedbasis.utils.errors import UserError, some_of
 
@@ -29,6 +30,7 @@ class ImageSet:
     def of_files(
         cls, source: str, classes: tuple[str, ...], labels: np.ndarray, paths: Sequence[str]
     ) -> "ImageSet":
+        check_not_output(paths)
         files = FileList(paths)
         return cls(source, classes, labels, files.path, files.path)
 

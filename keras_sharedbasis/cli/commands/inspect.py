@@ -45,10 +45,12 @@ def run(given: Inspect) -> None:
     settings = TrainSettings(**{name: getattr(given, name) for name in common})
     if given.sheet:
         check_output_file(given.sheet, ".png", ".jpg")
+    from keras_sharedbasis.data.input_guard import guarding_inputs
     from keras_sharedbasis.data.inspection import open_as_training_would, unreadable_images
     from keras_sharedbasis.data.summary import summary, summary_lines
 
-    splits, refusal = open_as_training_would(settings)
+    with guarding_inputs(given.sheet):
+        splits, refusal = open_as_training_would(settings)
     if not given.json:
         print("\n".join(summary_lines(splits)), flush=True)
     if given.sheet:

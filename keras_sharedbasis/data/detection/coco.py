@@ -16,6 +16,7 @@ from keras_sharedbasis.data.detection.detection_set import (
 )
 from keras_sharedbasis.data.files.file_list import FileList
 from keras_sharedbasis.data.images.decoding import BadImage, read_header
+from keras_sharedbasis.data.input_guard import check_not_output
 from keras_sharedbasis.data.names import tidy_name
 from keras_sharedbasis.data.notices import note
 from keras_sharedbasis.utils.errors import UserError
@@ -81,6 +82,7 @@ def read_coco(
     if not images or not categories:
         raise UserError(f'"{file}" lists no {"categories" if images else "images"}. Add them.')
     paths = locate([_file_name(entry) for entry in images])
+    check_not_output(paths)
     labels_by_id: dict[int | str, Annotations] = {}
     for entry, path in zip(images, paths, strict=True):
         if (key := entry.get("id", fields.identifier)) in labels_by_id:

@@ -10,6 +10,7 @@ from keras_sharedbasis.data.detection.coco import read_coco
 from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.files.file_finder import FileFinder, check_size
 from keras_sharedbasis.data.files.tree import Folder
+from keras_sharedbasis.data.input_guard import check_not_output
 from keras_sharedbasis.data.names import SPLITS, split_of
 from keras_sharedbasis.data.notices import note
 from keras_sharedbasis.utils.errors import UserError, some_of
@@ -49,6 +50,7 @@ def open_coco(path: Path, as_released: bool = False) -> dict[str, DetectionSet]:
         if not isinstance(content, dict) or not content.keys() & {"images", "annotations"}:
             passed_over.append(str(file))
             continue
+        check_not_output([file])
         split = released[file] if as_released else _split_of(file.relative_to(root.path))
         if not as_released and content.get("annotations") in (None, []):
             if split in ("train", "val"):

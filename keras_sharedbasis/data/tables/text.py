@@ -12,6 +12,7 @@ from pathlib import Path
 
 from keras_sharedbasis.data.files.file_finder import FileFinder, check_size
 from keras_sharedbasis.data.files.tree import IMAGE_SUFFIXES
+from keras_sharedbasis.data.input_guard import check_not_output
 from keras_sharedbasis.data.names import words_of
 from keras_sharedbasis.data.notices import note
 from keras_sharedbasis.utils.errors import UserError, first_line
@@ -69,6 +70,7 @@ def read_table(path: Path, finder: FileFinder) -> Table | None:
     best = max(shapes, key=lambda shape: shape.score)
     if not best.score[0]:
         return None
+    check_not_output([path])
     width, header, lines = best.width, best.header, array.array("L")
     cells: list[str] = []  # row after row
     try:
