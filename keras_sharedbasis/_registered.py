@@ -8,6 +8,7 @@ import keras_sharedbasis.graph.blocks
 import keras_sharedbasis.layers.classifier
 import keras_sharedbasis.layers.coefficient_conv
 import keras_sharedbasis.layers.fused_conv
+import keras_sharedbasis.layers.network_input
 import keras_sharedbasis.layers.parts
 import keras_sharedbasis.layers.plain_conv
 import keras_sharedbasis.training.optimizer

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from keras_sharedbasis.cli import app
-from keras_sharedbasis.config.families import PAPER_ERRORS
+from keras_sharedbasis.config.families import paper_errors
 from support import ROOT, finish, start
 
 RECIPES = sorted(
@@ -27,7 +27,7 @@ def test_the_listed_flags_cover_every_row_of_the_papers_tables(monkeypatch):
     for path in RECIPES:
         for flags in re.findall(r"^    (--data .*?) +#", path.read_text(), re.MULTILINE):
             run_recipe(path, monkeypatch, *flags.split())
-    assert {run.model for run in runs} == {name for name, error in PAPER_ERRORS.items() if error}
+    assert {run.model for run in runs} == {name for name, error in paper_errors().items() if error}
     unpenalised = {run.model for run in runs if run.ortho_weight == 0}
     assert unpenalised == {"resnet50_shared", "cifar_resnet34_s32u1", "cifar_resnet56_s16u1"}
 

@@ -1,97 +1,105 @@
-"""The families, the presets, and the paper's figures for them."""
+"""The registry of families. The files of the `families` package fill it."""
 
 import dataclasses
+import importlib
+from collections.abc import Callable, Mapping
+from typing import Any
 
-from keras_sharedbasis.config.protocols import CIFAR10, CIFAR100, IMAGENET, MOBILE, Protocol
+from keras_sharedbasis.config.protocols import Protocol
+
+# Where PyTorch keeps each part of a block, by the part's name here. `{stage}` and `{block}`
+# count from 1, `{stage0}` and `{block0}` from 0. "a|b" are alternatives; "a+b" are concatenated.
+TorchKeys = dict[str, str]
+Triple = tuple[float, float, float]
+
+# The mean and the standard deviation of each channel, for pixels in 0..1.
+IMAGENET_STATISTICS = ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
+CIFAR100_STATISTICS = ((0.507, 0.487, 0.441), (0.267, 0.256, 0.276))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Family:
-    """A baseline network, and the ways in which it can be shared."""
+    """A baseline network, and the ways in which it can be shared.
 
-    kind: str  # its entry in `models.registry.NETWORKS`
+    Attributes:
+        name: The baseline's name.
+        build: `build(x, plan)` goes from normalised images to the last feature map, and calls
+            `plan.end_stage` at the end of each stage. `plan` is a `BuildConfig`.
+        protocol: How the paper trains it.
+        classes: The default number of classes.
+        depths: The number of blocks in each stage.
+        widths: The channels of the shared convolution's input, by stage.
+        presets: What `list_models` shows, with the paper's top-1 error in percent, if it has one.
+        torch_keys: From an `Architecture` to the names of its weights in PyTorch.
+        variants: The suffixes of a family that shares whole kernels, and so has no ranks.
+        rank_options: The suffixes that may follow the ranks.
+        ranks_double: Whether a single rank doubles from each stage to the next.
+        filters_per_group: For a family whose bases are grouped convolutions.
+        rank_problem: From an `Architecture` and a stage, what is wrong with its ranks, if anything.
+        statistics: What its input is normalised with.
+        dropout: The rate before the classifier.
+        is_in_timm: Whether timm's network of the same name is this one.
+        is_built_in: False for those of `register_family`.
+    """
+
+    name: str
+    build: Callable[[Any, Any], Any]
     protocol: Protocol
+    classes: int
     depths: tuple[int, ...]
-    widths: tuple[int, ...]  # of the shared convolution's input, by stage
-    variants: tuple[str, ...] = ()  # for a family that shares whole kernels, not ranks
+    widths: tuple[int, ...]
+    presets: Mapping[str, float | None] = dataclasses.field(default_factory=dict)
+    torch_keys: Callable[[Any], TorchKeys] | None = None
+    variants: tuple[str, ...] = ()
     rank_options: tuple[str, ...] = ()
-    ranks_double: bool = True  # from each stage to the next
+    ranks_double: bool = True
     filters_per_group: int = 0
+    rank_problem: Callable[[Any, int], str | None] | None = None
+    statistics: tuple[Triple, Triple] = IMAGENET_STATISTICS
+    dropout: float = 0.0
+    is_in_timm: bool = False
+    is_built_in: bool = True
 
 
-_WIDTHS = (64, 128, 256, 512)
-_SHARED = ("shared", "shared_double")
+_FAMILIES: dict[str, Family] = {}
 
 
-def _basic(protocol: Protocol, depths: tuple[int, ...], widths: tuple[int, ...]) -> Family:
-    return Family("resnet", protocol, depths, widths, rank_options=("double",))
+def register(family: Family) -> None:
+    _FAMILIES[family.name] = family
 
 
-FAMILIES = {
-    "resnet18": _basic(IMAGENET, (2, 2, 2, 2), _WIDTHS),
-    "resnet34": _basic(IMAGENET, (3, 4, 6, 3), _WIDTHS),
-    "resnet50": Family("resnet", IMAGENET, (3, 4, 6, 3), _WIDTHS, (*_SHARED, "shared_all")),
-    "resnet101": Family("resnet", IMAGENET, (3, 4, 23, 3), _WIDTHS, (*_SHARED, "shared_all")),
-    "mobilenetv2": Family(
-        "mobilenet", MOBILE, (1, 2, 3, 4, 3, 3, 1), (16, 24, 32, 64, 96, 160, 320), _SHARED
-    ),
-    **{
-        f"cifar_resnet{depth}": _basic(CIFAR10, (depth // 6,) * 3, (16, 32, 64))
-        for depth in (20, 32, 44, 56, 110)
-    },
-    "cifar_resnet34": _basic(CIFAR100, (3, 4, 6, 3), _WIDTHS),
-    "cifar_densenet121": Family(
-        "densenet",
-        CIFAR100,
-        (6, 12, 24, 16),
-        (128,) * 4,
-        rank_options=("corrected",),
-        ranks_double=False,
-    ),
-    "cifar_resnext50": Family(
-        "resnext", CIFAR100, (3, 4, 6, 3), (128, 256, 512, 1024), filters_per_group=4
-    ),
-}
+def all_families() -> Mapping[str, Family]:
+    importlib.import_module("keras_sharedbasis.families")
+    return _FAMILIES
 
-# Each preset's top-1 error in the paper, in percent, where the paper's tables have it.
-PAPER_ERRORS: dict[str, float | None] = {
-    "resnet18": None,
-    "resnet34": 26.70,
-    "resnet34_s32u1": None,
-    "resnet34_s48u1_double": 26.67,
-    "resnet50": 23.85,
-    "resnet50_shared": 23.64,
-    "resnet50_shared_double": 23.95,
-    "resnet50_shared_all": 24.35,
-    "resnet101": 22.63,
-    "resnet101_shared": 22.31,
-    "resnet101_shared_double": None,
-    "mobilenetv2": 28.0,
-    "mobilenetv2_shared": 27.61,
-    "mobilenetv2_shared_double": 28.21,
-    "cifar_resnet20": None,
-    "cifar_resnet32": 7.51,
-    "cifar_resnet32_s8u1": None,
-    "cifar_resnet32_s16u1": None,
-    "cifar_resnet32_s16u1_double": 6.95,
-    "cifar_resnet56": 6.97,
-    "cifar_resnet56_s8u1": None,
-    "cifar_resnet56_s16u1": 7.46,
-    "cifar_resnet56_s16u1_double": 6.33,
-    "cifar_resnet34": 22.49,
-    "cifar_resnet34_s16u1": None,
-    "cifar_resnet34_s32u1": 21.84,
-    "cifar_densenet121": 21.95,
-    "cifar_densenet121_s16u1": 22.15,
-    "cifar_resnext50": 20.71,
-    "cifar_resnext50_s64u4": 20.09,
-}
+
+def paper_errors() -> dict[str, float | None]:
+    """Each preset's error in the paper: ImageNet's networks, then CIFAR's, then the user's."""
+    families = sorted(
+        all_families().values(),
+        key=lambda family: (not family.is_built_in, -family.protocol.image_size),
+    )
+    return {name: error for family in families for name, error in family.presets.items()}
 
 
 def list_models() -> list[str]:
-    """The names of the presets. `create_model` also takes other ranks.
+    """List the presets. `create_model` also takes other ranks.
+
+    Returns:
+        Their names, with those of `register_family` last.
+
+    Example:
 
     >>> "resnet50_shared" in list_models()
     True
     """
-    return list(PAPER_ERRORS)
+    return list(paper_errors())
+
+
+def factorised_keys(block: str, number: int) -> TorchKeys:
+    """The authors' names for the parts of a block's `CoefficientConv`."""
+    return {
+        f"conv{number}/unique": f"{block}.basis_conv{number}",
+        f"conv{number}/norm": f"{block}.basis_bn{number}",
+        f"conv{number}/coefficients": f"{block}.coeff_conv{number}",
+    }

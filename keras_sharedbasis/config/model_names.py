@@ -3,7 +3,7 @@
 import dataclasses
 import re
 
-from keras_sharedbasis.config.families import FAMILIES, PAPER_ERRORS, Family
+from keras_sharedbasis.config.families import Family, all_families, list_models
 from keras_sharedbasis.utils.errors import UserError, did_you_mean
 
 
@@ -19,7 +19,7 @@ class Architecture:
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.baseline]
+        return all_families()[self.baseline]
 
 
 _RANKS = r"\d{1,9}(?:-\d{1,9})*"
@@ -29,9 +29,9 @@ _NAME = re.compile(rf"((?:cifar_)?[a-z0-9]+)(?:_s({_RANKS})u({_RANKS}))?(?:_([a-
 def parse_name(name: str) -> Architecture:
     """Read `family[_s{S}u{U}][_option]`. A rank may be given for each stage: `s8-24-48u1`."""
     match = _NAME.fullmatch(name) if isinstance(name, str) else None
-    if match and match[1] in FAMILIES:
+    if match and match[1] in all_families():
         baseline, shared, unique, option = match.groups("")
-        family = FAMILIES[baseline]
+        family = all_families()[baseline]
         if not shared and option in ("", *family.variants):
             return Architecture(name, baseline, option)
         if shared and not family.variants and option in ("", *family.rank_options):
@@ -40,7 +40,7 @@ def parse_name(name: str) -> Architecture:
             _check_ranks(architecture)
             return architecture
     raise UserError(
-        f'Unknown model "{name}".{did_you_mean(str(name), PAPER_ERRORS)} '
+        f'Unknown model "{name}".{did_you_mean(str(name), list_models())} '
         "See `sharedbasis models` or list_models()."
     )
 
@@ -60,7 +60,7 @@ def _check_ranks(architecture: Architecture) -> None:
     family, shared_ranks = architecture.family, architecture.shared_ranks
     stages = zip(family.widths, shared_ranks, architecture.unique_ranks, strict=True)
     for stage, (width, shared, unique) in enumerate(stages, 1):
-        problem = ""
+        problem = None
         if shared + unique == 0:
             problem = "has no filters. Make the shared or the unique rank at least 1"
         elif max(shared, unique) > 9 * width:
@@ -70,15 +70,7 @@ def _check_ranks(architecture: Architecture) -> None:
             )
         elif architecture.option and not shared:
             problem = f'has no basis. Give a shared rank, or drop "_{architecture.option}"'
-        elif architecture.option != "corrected" and not family.ranks_double:
-            if stage == 4 and shared != shared_ranks[2]:
-                problem = 'uses the basis of stage 3. Give it the same rank, or add "_corrected"'
-        elif size := family.filters_per_group:
-            for rank, groups in ((shared, shared_ranks[0] / size), (unique, unique / size)):
-                if rank and (groups < 1 or groups % 1 or width % groups or rank % groups):
-                    problem = (
-                        f"cannot split {width} channels into groups for rank {rank}. "
-                        f"Choose ranks of {size} times a power of two"
-                    )
+        elif family.rank_problem:
+            problem = family.rank_problem(architecture, stage)
         if problem:
             raise UserError(f'Impossible rank in "{architecture.name}": stage {stage} {problem}.')

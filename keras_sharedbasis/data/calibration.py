@@ -17,6 +17,7 @@ from keras_sharedbasis.data.model_inputs import examples_for
 from keras_sharedbasis.data.notices import held_notices
 from keras_sharedbasis.data.sources import open_unlabelled
 from keras_sharedbasis.graph.signature import Signature, signature_of
+from keras_sharedbasis.graph.stages import input_scaling
 from keras_sharedbasis.layers.classifier import find_classifier
 from keras_sharedbasis.utils.console import notify, progress_bar
 from keras_sharedbasis.utils.errors import UserError
@@ -223,7 +224,7 @@ def _check_values(images: Calibration, model: keras.Model, signature: Signature)
         f"The calibration images range from {low:.3g} to {high:.3g}, but "
         f'"{model.name}" takes pixels in {signature.pixels}.'
     )
-    if find_classifier(model) and any(layer.name == "normalize" for layer in model.layers):
+    if find_classifier(model) and input_scaling(model):
         raise UserError(f"{message} Do not scale or normalise them.")
     notify(f"warning: {message} Give them as the model takes them.")
 

@@ -1,4 +1,4 @@
-"""The networks of the paper."""
+"""Building a network from its name, and the detectors."""
 
 from keras_sharedbasis.utils.startup import import_frameworks
 

@@ -8,20 +8,17 @@ import keras
 from keras import KerasTensor, layers
 
 from keras_sharedbasis.config.model_names import Architecture
+from keras_sharedbasis.graph.private_api import producer
 from keras_sharedbasis.layers.base import he_fan_out
 from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.batch_norm import BatchNorm
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
 from keras_sharedbasis.layers.plain_conv import Conv2D, GroupedConv
 
-# Where PyTorch keeps each part of a block, by the part's name here. `{stage}` and `{block}`
-# count from 1, `{stage0}` and `{block0}` from 0. "a|b" are alternatives; "a+b" are concatenated.
-TorchKeys = dict[str, str]
-
 
 @dataclasses.dataclass
 class BuildConfig:
-    """What to build, and the layers that the penalty will pool."""
+    """What to build, and what the family states as it builds: its bases and its stages."""
 
     architecture: Architecture
     basis_norm: bool
@@ -31,6 +28,9 @@ class BuildConfig:
         default_factory=lambda: collections.defaultdict(list)
     )
     penalized_convs: list[CoefficientConv] = dataclasses.field(default_factory=list)
+    stage_ends: list[str] = dataclasses.field(default_factory=list)
+    # The BN that sets the scale of the last feature map, which a quick start turns down.
+    feature_norm: BatchNorm | None = None
 
     @property
     def shared_ranks(self) -> tuple[int, ...]:
@@ -51,6 +51,25 @@ class BuildConfig:
         """The last BN of a residual branch."""
         scale = keras.initializers.Constant(self.residual_scale)
         return BatchNorm(gamma_initializer=scale, name=name)(x)
+
+    def projection_shortcut(
+        self, x: KerasTensor, filters: int, stride: int, name: str
+    ) -> KerasTensor:
+        """A residual block's input, in the shape of its output."""
+        if stride == 1 and x.shape[-1] == filters:
+            return x
+        x = conv(x, filters, 1, f"{name}_shortcut_conv", stride)
+        self.feature_norm = BatchNorm(name=f"{name}_shortcut_bn")
+        return self.feature_norm(x)
+
+    def last_norm_relu(self, x: KerasTensor, ceiling: float | None = None) -> KerasTensor:
+        """The BN and ReLU that follow the last stage, in a family that has them."""
+        self.feature_norm = BatchNorm(name="head_bn")
+        return layers.ReLU(ceiling, name="head_bn_relu")(self.feature_norm(x))
+
+    def end_stage(self, x: KerasTensor) -> None:
+        """State that `x` is the last feature map of the next stage."""
+        self.stage_ends.append(producer(x).name)
 
 
 def pad_for_stride(x: KerasTensor, size: int, stride: int, name: str) -> tuple[KerasTensor, str]:
@@ -98,22 +117,6 @@ def norm_relu(x: KerasTensor, name: str, ceiling: float | None = None) -> KerasT
     return layers.ReLU(ceiling, name=f"{name}_relu")(BatchNorm(name=name)(x))
 
 
-def projection_shortcut(x: KerasTensor, filters: int, stride: int, name: str) -> KerasTensor:
-    if stride == 1 and x.shape[-1] == filters:
-        return x
-    x = conv(x, filters, 1, f"{name}_shortcut_conv", stride)
-    return BatchNorm(name=f"{name}_shortcut_bn")(x)
-
-
 def join(branch: KerasTensor, shortcut: KerasTensor, name: str) -> KerasTensor:
     """The end of a residual block."""
     return layers.ReLU(name=f"{name}_out")(keras.layers.Add(name=f"{name}_add")([branch, shortcut]))
-
-
-def factorised_keys(block: str, number: int) -> TorchKeys:
-    """The authors' names for the parts of a block's `CoefficientConv`."""
-    return {
-        f"conv{number}/unique": f"{block}.basis_conv{number}",
-        f"conv{number}/norm": f"{block}.basis_bn{number}",
-        f"conv{number}/coefficients": f"{block}.coeff_conv{number}",
-    }

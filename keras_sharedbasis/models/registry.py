@@ -1,4 +1,4 @@
-"""The code that builds each family, and the way to add a family of one's own."""
+"""Adding a family of one's own."""
 
 import dataclasses
 import re
@@ -6,30 +6,13 @@ from collections.abc import Callable, Sequence
 
 from keras import KerasTensor
 
-from keras_sharedbasis.config.families import FAMILIES, PAPER_ERRORS, Family
-from keras_sharedbasis.config.model_names import Architecture
+from keras_sharedbasis.config.families import Family, all_families, register
 from keras_sharedbasis.config.protocols import CIFAR10, IMAGENET
 from keras_sharedbasis.config.settings import MIN_IMAGE_SIZE, SMALL_IMAGE_SIZE
-from keras_sharedbasis.models import densenet, mobilenet, resnet, resnext
-from keras_sharedbasis.models.blocks import BuildConfig, TorchKeys
+from keras_sharedbasis.models.blocks import BuildConfig
 from keras_sharedbasis.utils.errors import UserError, check_integer
 
 Build = Callable[[KerasTensor, BuildConfig], KerasTensor]
-
-
-@dataclasses.dataclass(frozen=True)
-class Network:
-    build: Build  # from normalised images to the last feature map
-    torch_keys: Callable[[Architecture], TorchKeys] | None = None
-    dropout: float = 0.0  # before the classifier
-
-
-NETWORKS = {
-    "densenet": Network(densenet.build, densenet.torch_keys),
-    "mobilenet": Network(mobilenet.build, mobilenet.torch_keys, mobilenet.DROPOUT),
-    "resnet": Network(resnet.build, resnet.torch_keys),
-    "resnext": Network(resnext.build, resnext.torch_keys),
-}
 
 
 def register_family(
@@ -46,11 +29,18 @@ def register_family(
         build: `build(x, plan)` goes from normalised images to the last feature map. For the
             baseline, `plan.shared_ranks` and `plan.unique_ranks` are empty; otherwise they hold a
             rank for each stage. `plan.basis_norm` is for its `CoefficientConv` layers. All its
-            bases share one mean in the penalty.
+            bases share one mean in the penalty. If it calls `plan.end_stage(x)` with each stage's
+            last feature map, `feature_extractor` gives those.
         widths: For each stage, the number of channels that its basis is applied to.
         image_size: The default side. Up to 64 it trains as the paper does on CIFAR, and above
             that as on ImageNet.
         classes: The default number of classes.
+
+    Returns:
+        None. `create_model`, `train` and `search` know the name from now on.
+
+    Raises:
+        UserError: If the name is malformed or is one of ours, or there are no widths.
 
     Example:
 
@@ -70,8 +60,7 @@ def register_family(
     """
     if not (isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9]*", name, re.ASCII)):
         raise UserError(f"A family's name is lower-case letters and digits, not {name!r}.")
-    kind = f"registered {name}"
-    if name in FAMILIES and FAMILIES[name].kind != kind:
+    if name in all_families() and all_families()[name].is_built_in:
         raise UserError(f'"{name}" is one of our own families. Choose another name.')
     if not callable(build) or not len(widths):
         raise UserError(
@@ -82,7 +71,14 @@ def register_family(
     check_integer("image_size", image_size, MIN_IMAGE_SIZE)
     check_integer("classes", classes, 1)
     like = CIFAR10 if image_size <= SMALL_IMAGE_SIZE else IMAGENET
-    protocol = dataclasses.replace(like, image_size=image_size, classes=classes)
-    NETWORKS[kind] = Network(build)
-    FAMILIES[name] = Family(kind, protocol, depths=(1,) * len(widths), widths=tuple(widths))
-    PAPER_ERRORS[name] = None
+    family = Family(
+        name,
+        build,
+        dataclasses.replace(like, image_size=image_size),
+        classes,
+        depths=(1,) * len(widths),
+        widths=tuple(widths),
+        presets={name: None},
+        is_built_in=False,
+    )
+    register(family)

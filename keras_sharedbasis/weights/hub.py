@@ -3,14 +3,13 @@
 import logging
 from pathlib import Path
 
-from keras_sharedbasis.config.families import FAMILIES
+from keras_sharedbasis.config.families import IMAGENET_STATISTICS, all_families
 from keras_sharedbasis.config.metadata import Metadata, Preprocessing
-from keras_sharedbasis.config.protocols import IMAGENET
 from keras_sharedbasis.config.weight_sources import HUB_PREFIX
 from keras_sharedbasis.utils.errors import UserError, first_line
 from keras_sharedbasis.utils.files import read_json
 
-_BUILDABLE = [n for n, f in FAMILIES.items() if f.kind == "resnet" and f.protocol is IMAGENET]
+_BUILDABLE = [name for name, family in all_families().items() if family.is_in_timm]
 
 
 def read_config(name: str, expected: str | None = None) -> tuple[str, Metadata]:
@@ -34,7 +33,7 @@ def read_config(name: str, expected: str | None = None) -> tuple[str, Metadata]:
         names = tuple(map(str, config.get("label_names") or ()))
     except (AttributeError, TypeError, ValueError) as error:
         raise UserError(f'"{name}" has a damaged config.json ({first_line(error)}).') from None
-    is_scaled_alike = scaling in ([], [*IMAGENET.mean, *IMAGENET.deviation])
+    is_scaled_alike = scaling in ([], [*IMAGENET_STATISTICS[0], *IMAGENET_STATISTICS[1]])
     if not (is_scaled_alike and 0 < crop <= 1 and method in ("bilinear", "bicubic")):
         raise UserError(
             f'"{name}" prepares its images in a way that we do not: mean and deviation {scaling}, '

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import keras
 import numpy as np
 
+from keras_sharedbasis.config.families import TorchKeys
 from keras_sharedbasis.config.model_names import Architecture, parse_name
 from keras_sharedbasis.layers.classifier import Classifier
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
-from keras_sharedbasis.models.blocks import TorchKeys
-from keras_sharedbasis.models.registry import NETWORKS
 from keras_sharedbasis.utils.errors import UserError, some_of
+from keras_sharedbasis.weights import gray
 from keras_sharedbasis.weights.checkpoint import Source, read_state_dict
 
 _SUFFIXES = {
@@ -36,6 +36,21 @@ def load_torch_weights(model: keras.Model, source: Source, *, skip_head: bool = 
         source: The path of a `torch.save` or safetensors file, `"hf://OWNER/NAME"`, or a mapping
             of arrays.
         skip_head: Leave the classifier as it is, to train it for other classes.
+
+    Returns:
+        None. The model is changed in place.
+
+    Raises:
+        UserError: If the file is missing or damaged, names code, or does not fit the model.
+
+    Example:
+
+    >>> model = create_model("cifar_resnet20")
+    >>> try:
+    ...     load_torch_weights(model, {"conv1.weight": keras.ops.zeros((16, 3, 3, 3))})
+    ... except UserError as error:
+    ...     print(str(error).partition(",")[0])
+    The checkpoint does not fit "cifar_resnet20". Missing: bn1.weight
     """
     architecture = _architecture_of(model)
     keys = torch_keys_of(architecture)
@@ -56,7 +71,8 @@ def load_torch_weights(model: keras.Model, source: Source, *, skip_head: bool = 
             axes = _keras_axes(layer, variable)
             shape = [variable.shape[axes.index(axis)] for axis in range(len(axes))]
             shape[0] //= len(names)
-            if wrong := [name for name in names if list(state[name].shape) != shape]:
+            wrong = [name for name in names if list(state[name].shape) != shape]
+            if wrong and not _is_rgb_kernel(state[names[0]], axes, variable):
                 misshapen += [f"{n} is {state[n].shape}, not {tuple(shape)}" for n in wrong]
                 continue
             value = np.concatenate([state[name] for name in names]).transpose(axes)
@@ -78,12 +94,19 @@ def load_torch_weights(model: keras.Model, source: Source, *, skip_head: bool = 
             f'The checkpoint does not fit "{model.name}". {found} '
             "Name the model, ranks and classes that it was trained with."
         )
-    for variable, value in updates:
-        variable.assign(value.astype(variable.dtype))
+    gray.assign_weights(model, updates)
+
+
+def _is_rgb_kernel(value: np.ndarray, axes: tuple[int, ...], variable: keras.Variable) -> bool:
+    """Whether a tensor of another shape than the variable's is its kernel for RGB images."""
+    if value.ndim != len(axes):
+        return False
+    shape = value.transpose(axes).shape
+    return shape != tuple(variable.shape) and gray.fits(shape, variable)
 
 
 def torch_keys_of(architecture: Architecture) -> TorchKeys:
-    torch_keys = NETWORKS[architecture.family.kind].torch_keys
+    torch_keys = architecture.family.torch_keys
     if torch_keys is None:
         raise UserError(
             f'"{architecture.name}" is of a registered family, whose PyTorch names are unknown. '

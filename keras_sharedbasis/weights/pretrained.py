@@ -13,6 +13,7 @@ from keras_sharedbasis.layers.classifier import find_classifier
 from keras_sharedbasis.models.builder import build_network
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError
+from keras_sharedbasis.weights import gray
 from keras_sharedbasis.weights.saved import load_saved_model
 from keras_sharedbasis.weights.torch_model import Checkpoint
 
@@ -36,7 +37,8 @@ def create_model(
         name: A name from `list_models()`, or one like it with other ranks.
         classes: The number of classes. By default, that of `weights` or of the paper's data set.
             If it is not that of `weights`, the head is new.
-        input_shape: `(height, width, 3)`. By default the paper's; `None` sides take any size.
+        input_shape: `(height, width, 3)`, or `(height, width, 1)` for gray images. By default the
+            paper's; `None` sides take any size.
         include_top: Whether to end in logits, or in the last feature map.
         ortho_weight: λ, the strength of the orthogonality penalty. 0 turns it off.
         basis_norm: Whether a BN stands between basis and coefficients. For the paper's ablation.
@@ -44,6 +46,13 @@ def create_model(
             a few epochs than the paper's initial weights do.
         weights: Trained weights of this network: a PyTorch, safetensors or Keras file, a run
             folder, `"hf://OWNER/NAME"`, or `"cifar10"` for those that come with the package.
+            For gray images, the first kernel of RGB weights is summed over its colours.
+
+    Returns:
+        A functional model, which is not compiled.
+
+    Raises:
+        UserError: If the name or a rank is impossible, or the weights do not fit.
 
     Example:
 
@@ -82,16 +91,20 @@ def _from_saved_model(build: Builder, classes: int | None, path: Path) -> keras.
     model = build(old_classes if classes is None else classes)
     head, keeps_head = find_classifier(model), _head_fits(model, old_classes)
     old_layers = {layer.name: layer for layer in saved.layers}
+    updates = []
     for layer in model.layers:
         if not layer.weights or (layer is head and not keeps_head):
             continue
         old_weights = old_layers[layer.name].weights if layer.name in old_layers else []
-        if [w.shape for w in old_weights] != [w.shape for w in layer.weights]:
+        pairs = list(zip(layer.weights, old_weights, strict=False))
+        is_complete = len(old_weights) == len(layer.weights)
+        if not (is_complete and all(gray.fits(old.shape, new) for new, old in pairs)):
             raise UserError(
                 f'"{path}" holds "{saved.name}", which does not fit layer "{layer.name}" of '
                 f'"{model.name}". Name the model that was saved, or use keras.saving.load_model.'
             )
-        layer.set_weights(old_layers[layer.name].get_weights())
+        updates += [(new, old.numpy()) for new, old in pairs]
+    gray.assign_weights(model, updates)
     if head is not None and old_head is not None:
         head.metadata = old_head.metadata
         if not keeps_head:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from tyro.conf import Positional, arg
 
 from keras_sharedbasis.cli.printing import print_json, print_table
-from keras_sharedbasis.config.families import PAPER_ERRORS, list_models
+from keras_sharedbasis.config.families import list_models, paper_errors
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.utils.console import progress_bar
 from keras_sharedbasis.utils.startup import import_frameworks
@@ -35,7 +35,7 @@ def run(given: Models) -> None:
                 "model": architecture.name,
                 **dataclasses.asdict(counts),
                 "saving": 1 - counts.parameters / baseline.parameters,
-                "paper_error": PAPER_ERRORS.get(architecture.name),
+                "paper_error": paper_errors().get(architecture.name),
             }
         )
     if given.json:

@@ -21,7 +21,7 @@ _PRIOR = 0.01  # RetinaNet's first guess that an anchor holds an object
 
 class Conv2D(plain_conv.Conv2D):
     def _batch_size(self, inputs: tf.Tensor, training: bool | None) -> int | None:
-        # One photo's pyramid, or its regions, are as much work as a batch of small images.
+        # One image's pyramid, or its regions, are as much work as a batch of small images.
         return USUAL_BATCH_SIZE
 
 

@@ -1,21 +1,26 @@
 """MobileNetV2, as the authors built it."""
 
-from keras import KerasTensor, layers
+from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+from keras_sharedbasis.config.families import Family, TorchKeys, register
 from keras_sharedbasis.config.model_names import Architecture
-from keras_sharedbasis.layers.base import he_fan_out
-from keras_sharedbasis.layers.basis import SharedBasis
-from keras_sharedbasis.layers.batch_norm import BatchNorm
-from keras_sharedbasis.layers.parts import ChannelAttention
-from keras_sharedbasis.models import blocks
-from keras_sharedbasis.models.blocks import BuildConfig, TorchKeys, conv, norm_relu
+from keras_sharedbasis.config.protocols import MOBILE
 
-DROPOUT = 0.2
+if TYPE_CHECKING:
+    from keras import KerasTensor
+
+    from keras_sharedbasis.layers.basis import SharedBasis
+    from keras_sharedbasis.models.blocks import BuildConfig
+
 _STRIDES = (1, 2, 2, 2, 1, 2, 1)
 _SHARED_STAGES = (3, 4, 5, 6)
 
 
 def build(x: KerasTensor, plan: BuildConfig) -> KerasTensor:
+    from keras_sharedbasis.models.blocks import conv, norm_relu
+
     family, option = plan.architecture.family, plan.architecture.option
     x = norm_relu(conv(x, 32, 3, "stem_conv", stride=2, use_bias=True), "stem_bn", ceiling=6)
     stages = zip(family.depths, family.widths, _STRIDES, strict=True)
@@ -28,7 +33,8 @@ def build(x: KerasTensor, plan: BuildConfig) -> KerasTensor:
         x = _block(x, plan, f"stage{stage}_block1", width, stride, 1 if stage == 1 else 6)
         for block in range(2, depth + 1):
             x = _block(x, plan, f"stage{stage}_block{block}", width, 1, 6, expansion, projection)
-    return norm_relu(conv(x, 1280, 1, "head_conv", use_bias=True), "head_bn", ceiling=6)
+        plan.end_stage(x)
+    return plan.last_norm_relu(conv(x, 1280, 1, "head_conv", use_bias=True), ceiling=6)
 
 
 def _block(
@@ -41,9 +47,16 @@ def _block(
     expansion: SharedBasis | None = None,
     projection: SharedBasis | None = None,
 ) -> KerasTensor:
+    from keras import layers
+
+    from keras_sharedbasis.layers.base import he_fan_out
+    from keras_sharedbasis.layers.batch_norm import BatchNorm
+    from keras_sharedbasis.layers.parts import ChannelAttention
+    from keras_sharedbasis.models.blocks import conv, norm_relu, pad_for_stride
+
     branch = conv(x, growth * x.shape[-1], 1, f"{name}_conv1", basis=expansion)
     branch = norm_relu(branch, f"{name}_bn1")
-    branch, padding = blocks.pad_for_stride(branch, 3, stride, f"{name}_conv2")
+    branch, padding = pad_for_stride(branch, 3, stride, f"{name}_conv2")
     branch = layers.DepthwiseConv2D(
         3,
         stride,
@@ -77,3 +90,23 @@ def torch_keys(architecture: Architecture) -> TorchKeys:
         "head_bn": "conv1.1",
         "classifier": "classifier.1",
     }
+
+
+register(
+    Family(
+        "mobilenetv2",
+        build,
+        MOBILE,
+        classes=1000,
+        depths=(1, 2, 3, 4, 3, 3, 1),
+        widths=(16, 24, 32, 64, 96, 160, 320),
+        presets={
+            "mobilenetv2": 28.0,
+            "mobilenetv2_shared": 27.61,
+            "mobilenetv2_shared_double": 28.21,
+        },
+        torch_keys=torch_keys,
+        variants=("shared", "shared_double"),
+        dropout=0.2,
+    )
+)

@@ -1,13 +1,24 @@
 """ResNeXt50 (32×4d) for CIFAR."""
 
-from keras import KerasTensor, layers
+from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+from keras_sharedbasis.config.families import CIFAR100_STATISTICS, Family, TorchKeys, register
 from keras_sharedbasis.config.model_names import Architecture
-from keras_sharedbasis.models import blocks
-from keras_sharedbasis.models.blocks import BuildConfig, TorchKeys, conv, norm_relu
+from keras_sharedbasis.config.protocols import CIFAR100
+
+if TYPE_CHECKING:
+    from keras import KerasTensor
+
+    from keras_sharedbasis.models.blocks import BuildConfig
 
 
 def build(x: KerasTensor, plan: BuildConfig) -> KerasTensor:
+    from keras import layers
+
+    from keras_sharedbasis.models.blocks import conv, join, norm_relu
+
     architecture, family = plan.architecture, plan.architecture.family
     x = norm_relu(conv(x, 64, 3, "stem_conv"), "stem_bn")
     for stage, (depth, width) in enumerate(zip(family.depths, family.widths, strict=True), 1):
@@ -28,11 +39,26 @@ def build(x: KerasTensor, plan: BuildConfig) -> KerasTensor:
                     parts.append(conv(branch, unique_rank, 3, f"{name}_unique", groups=groups))
                 if basis is not None:
                     parts.append(conv(branch, basis.rank, 3, f"{name}_conv2", basis=basis))
-                branch = layers.Concatenate(name=f"{name}_concat")(parts) if parts[1:] else parts[0]
+                branch = parts[0]
+                if len(parts) > 1:
+                    branch = layers.Concatenate(name=f"{name}_concat")(parts)
             branch = conv(norm_relu(branch, f"{name}_bn2"), 2 * width, 1, f"{name}_conv3")
             branch = plan.residual_norm(branch, f"{name}_bn3")
-            x = blocks.join(branch, blocks.projection_shortcut(x, 2 * width, stride, name), name)
+            x = join(branch, plan.projection_shortcut(x, 2 * width, stride, name), name)
+        plan.end_stage(x)
     return x
+
+
+def rank_problem(architecture: Architecture, stage: int) -> str | None:
+    size, width = architecture.family.filters_per_group, architecture.family.widths[stage - 1]
+    shared, unique = architecture.shared_ranks[stage - 1], architecture.unique_ranks[stage - 1]
+    for rank, groups in ((shared, architecture.shared_ranks[0] / size), (unique, unique / size)):
+        if rank and (groups < 1 or groups % 1 or width % groups or rank % groups):
+            return (
+                f"cannot split {width} channels into groups for rank {rank}. "
+                f"Choose ranks of {size} times a power of two"
+            )
+    return None
 
 
 def torch_keys(architecture: Architecture) -> TorchKeys:
@@ -48,3 +74,20 @@ def torch_keys(architecture: Architecture) -> TorchKeys:
         "basis": "shared_basis_{stage}",
         "classifier": "linear",
     }
+
+
+register(
+    Family(
+        "cifar_resnext50",
+        build,
+        CIFAR100,
+        classes=100,
+        depths=(3, 4, 6, 3),
+        widths=(128, 256, 512, 1024),
+        presets={"cifar_resnext50": 20.71, "cifar_resnext50_s64u4": 20.09},
+        torch_keys=torch_keys,
+        filters_per_group=4,
+        rank_problem=rank_problem,
+        statistics=CIFAR100_STATISTICS,
+    )
+)

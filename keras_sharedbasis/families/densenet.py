@@ -1,18 +1,35 @@
 """DenseNet121 for CIFAR."""
 
-from keras import KerasTensor, layers
+from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+from keras_sharedbasis.config.families import (
+    CIFAR100_STATISTICS,
+    Family,
+    TorchKeys,
+    factorised_keys,
+    register,
+)
 from keras_sharedbasis.config.model_names import Architecture
-from keras_sharedbasis.layers.batch_norm import BatchNorm
-from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
-from keras_sharedbasis.layers.parts import IdleBasis
-from keras_sharedbasis.models import blocks
-from keras_sharedbasis.models.blocks import BuildConfig, TorchKeys, conv, norm_relu
+from keras_sharedbasis.config.protocols import CIFAR100
+
+if TYPE_CHECKING:
+    from keras import KerasTensor
+
+    from keras_sharedbasis.models.blocks import BuildConfig
 
 _GROWTH = 32
 
 
 def build(x: KerasTensor, plan: BuildConfig) -> KerasTensor:
+    from keras import layers
+
+    from keras_sharedbasis.layers.batch_norm import BatchNorm
+    from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
+    from keras_sharedbasis.layers.parts import IdleBasis
+    from keras_sharedbasis.models.blocks import conv, norm_relu, with_basis
+
     architecture = plan.architecture
     bases = [plan.basis(stage, rank) for stage, rank in enumerate(architecture.shared_ranks, 1)]
     idle_basis = None
@@ -38,11 +55,19 @@ def build(x: KerasTensor, plan: BuildConfig) -> KerasTensor:
                     architecture.unique_ranks[stage - 1],
                     basis_norm=plan.basis_norm,
                     name=f"{name}_conv2",
-                )(blocks.with_basis(new, bases[stage - 1]))
+                )(with_basis(new, bases[stage - 1]))
             else:
                 new = conv(new, _GROWTH, 3, f"{name}_conv2")
             x = layers.Concatenate(name=f"{name}_out")([x, new])
-    return norm_relu(x, "head_bn")
+        plan.end_stage(x)
+    return plan.last_norm_relu(x)
+
+
+def rank_problem(architecture: Architecture, stage: int) -> str | None:
+    ranks = architecture.shared_ranks
+    if stage == 4 and ranks[3] != ranks[2] and architecture.option != "corrected":
+        return 'uses the basis of stage 3. Give it the same rank, or add "_corrected"'
+    return None
 
 
 def torch_keys(architecture: Architecture) -> TorchKeys:
@@ -55,7 +80,7 @@ def torch_keys(architecture: Architecture) -> TorchKeys:
             part: f"{block}.{part}|{block}.residual_function.{n}|{last}.residual_function.{n}"
             for part, n in positions.items()
         },
-        **blocks.factorised_keys(block, 2),
+        **factorised_keys(block, 2),
         "basis": "shared_basis_{stage}",
         **{
             f"transition{stage + 1}_{part}": f"features.transition_layer_{stage}.down_sample.{n}"
@@ -65,3 +90,21 @@ def torch_keys(architecture: Architecture) -> TorchKeys:
         "head_bn": "features.bn",
         "classifier": "linear",
     }
+
+
+register(
+    Family(
+        "cifar_densenet121",
+        build,
+        CIFAR100,
+        classes=100,
+        depths=(6, 12, 24, 16),
+        widths=(4 * _GROWTH,) * 4,
+        presets={"cifar_densenet121": 21.95, "cifar_densenet121_s16u1": 22.15},
+        torch_keys=torch_keys,
+        rank_options=("corrected",),
+        ranks_double=False,
+        rank_problem=rank_problem,
+        statistics=CIFAR100_STATISTICS,
+    )
+)
