@@ -1,0 +1,128 @@
+"""The two kinds of adapter: for any layer, and for one whose kernel can be factorised."""
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import keras
+import numpy as np
+
+from keras_sharedbasis.adapters.private_api import own_weights
+from keras_sharedbasis.kernels.geometry import Geometry, Tensor
+
+Sizes = tuple[int, ...]
+
+UNSUPPORTED = "not a plain, channels-last convolution or Dense"
+GROUPED = "depthwise or grouped"
+
+
+def kernel_macs(kernel_shape: Sequence[int], feature_map: Sizes, channel_axis: int = -1) -> int:
+    """The MACs of applying a kernel once at each position of a feature map."""
+    return math.prod(kernel_shape) * math.prod(feature_map) // feature_map[channel_axis]
+
+
+class Adapter:
+    """Answers for one layer. This class itself stands for every type that has no adapter."""
+
+    layer_types: ClassVar[tuple[type, ...]] = ()
+    has_macs: ClassVar[bool] = False
+
+    def __init__(self, layer: Any) -> None:
+        self.layer = layer
+
+    def parameters(self) -> list[keras.Variable]:
+        """The layer's own weights, frozen or not, without any statistics of its inputs."""
+        return own_weights(self.layer)
+
+    def count_parameters(self) -> int:
+        return sum(math.prod(variable.shape) for variable in self.parameters())
+
+    def macs(self, input_shapes: list[Sizes], output_shape: Sizes) -> int:
+        """Of one call, without those of the layers inside it."""
+        return 0
+
+    def why_not_factorizable(self) -> str | None:
+        return UNSUPPORTED
+
+    def is_channel_norm(self, ndim: int) -> bool:
+        """Whether, on inputs of `ndim` axes, this is a plain BN of the last one."""
+        return False
+
+
+class KernelAdapter(Adapter):
+    """For a layer that applies each of its kernels at every position of its output."""
+
+    has_macs = True
+
+    @property
+    def channel_axis(self) -> int:
+        return 1 if getattr(self.layer, "data_format", None) == "channels_first" else -1
+
+    def macs(self, input_shapes: list[Sizes], output_shape: Sizes) -> int:
+        kernels = [v for v in own_weights(self.layer) if v.ndim > 1 and "lora" not in v.name]
+        return sum(kernel_macs(kernel.shape, output_shape, self.channel_axis) for kernel in kernels)
+
+
+class FactorizableAdapter(KernelAdapter, abc.ABC):
+    """Shows a layer as a convolution over `axes` spatial axes, and makes what replaces it."""
+
+    # The classes that are known to do nothing besides. A subclass of one may.
+    exact_types: ClassVar[tuple[type, ...]] = ()
+    kernel_name: ClassVar[str] = "kernel"  # as in the layer's `kernel_regularizer`
+
+    def why_not_factorizable(self) -> str | None:
+        layer = self.layer
+        if getattr(layer, "groups", 1) != 1:
+            return GROUPED
+        if type(layer) not in self.exact_types or self.channel_axis != -1:
+            return UNSUPPORTED
+        if layer.quantization_mode or getattr(layer, "lora_enabled", False):
+            return "quantised, or with LoRA"
+        # With orthonormal filters, a limit on the coefficients' norm is one on the kernel's.
+        constraint = getattr(layer, f"{self.kernel_name}_constraint")
+        if not isinstance(constraint, keras.constraints.MaxNorm | None):
+            return "factors cannot keep its constraint"
+        return None
+
+    @abc.abstractmethod
+    def geometry(self, axes: int) -> Geometry: ...
+
+    @abc.abstractmethod
+    def kernel_shape(self, axes: int) -> Sizes:
+        """`(*window, input channels, output channels)`."""
+
+    def kernel(self, axes: int) -> np.ndarray:
+        """The kernel, in that shape."""
+        return keras.ops.convert_to_numpy(self.layer.kernel).reshape(self.kernel_shape(axes))
+
+    def kernel_inputs(self, x: Tensor) -> Tensor:
+        """What the kernel is applied to, from the layer's input."""
+        return x
+
+    def kernel_input_shape(self, input_shape: Sizes, output_shape: Sizes) -> Sizes:
+        return input_shape
+
+    def layer_before_kernel(self, name: str, input_shape: Any) -> keras.Layer | None:
+        """A built copy of the part of the layer that `kernel_inputs` computes, if there is one."""
+        return None
+
+    def own_filters_layer(self, rank: int, **options: Any) -> keras.Layer | None:
+        """A layer of `rank` filters and no basis, where one suits better than `CoefficientConv`."""
+        return None
+
+    @abc.abstractmethod
+    def coefficients_layer(self, window: Sizes, geometry: Geometry, **options: Any) -> keras.Layer:
+        """A layer with this one's number of outputs, and where possible of its class."""
+
+    def may_become_one_layer(self, has_basis_norm: bool) -> bool:
+        """Whether to replace it by one `CoefficientConv`, and not by a layer for each factor."""
+        return not any(self.training_options().values())
+
+    def training_options(self) -> dict[str, Any]:
+        """The regularisers and constraints, as arguments of the layer of coefficients."""
+        options = {"activity_regularizer": self.layer.activity_regularizer}
+        for kind in ("regularizer", "constraint"):
+            options[f"kernel_{kind}"] = getattr(self.layer, f"{self.kernel_name}_{kind}")
+            options[f"bias_{kind}"] = getattr(self.layer, f"bias_{kind}")
+        return options
