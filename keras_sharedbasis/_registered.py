@@ -5,6 +5,7 @@ import keras
 
 import keras_sharedbasis.deploy.fused_model
 import keras_sharedbasis.graph.blocks
+import keras_sharedbasis.graph.chain
 import keras_sharedbasis.layers.classifier
 import keras_sharedbasis.layers.coefficient_conv
 import keras_sharedbasis.layers.fused_conv

@@ -9,9 +9,9 @@ import keras
 import numpy as np
 
 from keras_sharedbasis.adapters.private_api import own_weights
-from keras_sharedbasis.kernels.geometry import Geometry, Tensor
+from keras_sharedbasis.kernels.geometry import Geometry, Sizes, Tensor
 
-Sizes = tuple[int, ...]
+
 
 UNSUPPORTED = "not a plain, channels-last convolution or Dense"
 GROUPED = "depthwise or grouped"

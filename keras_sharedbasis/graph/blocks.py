@@ -8,41 +8,17 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_sharedbasis.graph.chain import providing_bases
 from keras_sharedbasis.graph.cloning import Cloner
+from keras_sharedbasis.graph.paths import layers_by_path
 from keras_sharedbasis.graph.private_api import freeze_alone, inner_layers
+from keras_sharedbasis.graph.tensor_float import without_tensor_float32
 from keras_sharedbasis.layers.base import serializable
 from keras_sharedbasis.utils.errors import UserError, first_line
 
+Edit = Sequence[tuple[keras.Layer, keras.Layer]]  # pairs of an old layer and its replacement
+
 _TOLERANCE = 1e-4  # of the largest output
-
-
-@serializable
-class Chain(keras.Layer):
-    """Built layers that are called in turn, in the place of one."""
-
-    def __init__(self, links: Sequence[keras.Layer], **kwargs: Any) -> None:
-        super().__init__(**{**kwargs, "autocast": False})
-        self.links = list(links)
-        self.built = True
-
-    def call(self, inputs: Any) -> Any:
-        for link in self.links:
-            inputs = link(inputs)
-        return inputs
-
-    def compute_output_shape(self, input_shape: Any) -> Any:
-        for link in self.links:
-            input_shape = link.compute_output_shape(input_shape)
-        return input_shape
-
-    def get_config(self) -> dict[str, Any]:
-        links = [keras.saving.serialize_keras_object(link) for link in self.links]
-        return {**super().get_config(), "links": links}
-
-    @classmethod
-    def from_config(cls, config: dict[str, Any]) -> "Chain":
-        links = [keras.saving.deserialize_keras_object(link) for link in config["links"]]
-        return cls(**{**config, "links": links})
 
 
 @serializable
@@ -54,34 +30,44 @@ class PatchedBlock(keras.Layer):
 
     Args:
         block: The block, which is not changed. Its other layers and its weights are used here too.
-        replacements: The new layers, by the places of the old ones in `inner_layers(block)`.
+        replacements: The new layers, by the paths of the old ones in `layers_by_path(block)`.
+
+    Call arguments:
+        shared_bases: The kernel of each basis that the replacements read, by its name. The other
+            arguments are the block's.
     """
 
     def __init__(
-        self, block: keras.Layer, replacements: Mapping[int, keras.Layer], **kwargs: Any
+        self, block: keras.Layer, replacements: Mapping[str, keras.Layer], **kwargs: Any
     ) -> None:
         super().__init__(**{**kwargs, "autocast": False})
-        inside = inner_layers(block)
-        replaced = {id(inside[place]): new for place, new in replacements.items()}
+        by_path = layers_by_path(block)
+        pairs = [(by_path[path], new) for path, new in replacements.items()]
+        replaced = {id(old) for old, _ in pairs}
         unaffected = [
             (layer, layer)
-            for layer in inside
+            for layer in inner_layers(block)
             if not any(id(part) in replaced for part in (layer, *inner_layers(layer)))
         ]
-        pairs = [(inside[place], new) for place, new in replacements.items()]
         self.block = Cloner(share_weights=True, substitutes=unaffected + pairs)(block)
-        # Text and numbers alone: Keras would save the weights of any layer that is held here.
+        # Text alone: Keras would save the weights of any layer that is held here.
         self._old_config, self._why_unsaveable = _config_as_text(block)
-        self._old_classes = [type(layer).__name__ for layer in inside]
-        now = {id(layer): place for place, layer in enumerate(inner_layers(self.block))}
-        self._moves = [(place, now[id(new)]) for place, new in replacements.items()]
+        self._old_classes = json.dumps({path: type(a).__name__ for path, a in by_path.items()})
+        self._replaced_paths = list(replacements)
+        self.supports_masking = block.supports_masking
         self.built = True
 
-    def call(self, *args: Any, **kwargs: Any) -> Any:
-        return self.block(*args, **kwargs)
+    def call(self, *args: Any, shared_bases: Any = None, **kwargs: Any) -> Any:
+        with providing_bases(shared_bases):
+            return self.block(*args, **kwargs)
 
-    def compute_output_spec(self, *args: Any, **kwargs: Any) -> Any:
-        return self.block(*args, **kwargs)
+    def compute_output_spec(self, *args: Any, shared_bases: Any = None, **kwargs: Any) -> Any:
+        kernels = {name: np.zeros(k.shape, k.dtype) for name, k in (shared_bases or {}).items()}
+        with providing_bases(kernels):
+            return self.block(*args, **kwargs)
+
+    def compute_mask(self, inputs: Any, previous_mask: Any) -> None:
+        """The block's outputs come with the masks that it gave them."""
 
     def get_config(self) -> dict[str, Any]:
         if self._why_unsaveable:
@@ -89,16 +75,20 @@ class PatchedBlock(keras.Layer):
                 f'Block "{self.name}" cannot be saved ({self._why_unsaveable}). '
                 "Give its class a get_config(), and convert the model again."
             )
-        inside = inner_layers(self.block)
+        parts = self._parts()
         return {
             **super().get_config(),
             "block": json.loads(self._old_config),
-            "classes": list(self._old_classes),
+            "classes": json.loads(self._old_classes),
             "replacements": [
-                [old, keras.saving.serialize_keras_object(inside[new])] for old, new in self._moves
+                [path, keras.saving.serialize_keras_object(parts[path])]
+                for path in self._replaced_paths
             ],
-            "states": [[a.trainable, a.dtype_policy.name] for a in (self.block, *inside)],
+            "states": {path: [a.trainable, a.dtype_policy.name] for path, a in parts.items()},
         }
+
+    def _parts(self) -> dict[str, keras.Layer]:
+        return {"": self.block, **layers_by_path(self.block)}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "PatchedBlock":
@@ -108,22 +98,43 @@ class PatchedBlock(keras.Layer):
             block.build_from_config(saved["build_config"])
             block.built = True
         classes, states = config.pop("classes"), config.pop("states")
-        if [type(layer).__name__ for layer in inner_layers(block)] != classes:
+        # Format 2 numbered the layers, in the order in which Keras tracks them.
+        is_numbered = isinstance(classes, list)
+        if not (_has_in_order(block, classes) if is_numbered else _has_at_paths(block, classes)):
             raise UserError(
                 f'Block "{config["name"]}" was converted with other layers than its class '
                 f"{type(block).__name__} now makes. Load it with the class as it was, whose "
                 "get_config() must hold every argument."
             )
-        replacements = {
-            place: keras.saving.deserialize_keras_object(new)
-            for place, new in config.pop("replacements")
-        }
+        replacements = {}
+        for place, new in config.pop("replacements"):
+            path = _path_of(block, inner_layers(block)[place]) if is_numbered else place
+            replacements[path] = keras.saving.deserialize_keras_object(new)
         patched = cls(block, replacements, **config)
-        parts = (patched.block, *inner_layers(patched.block))
-        for layer, (is_trainable, policy) in zip(parts, states, strict=True):
+        if is_numbered:
+            stated = list(zip((patched.block, *inner_layers(patched.block)), states, strict=True))
+        else:
+            stated = [(a, states[path]) for path, a in patched._parts().items() if path in states]
+        for layer, (is_trainable, policy) in stated:
             freeze_alone(layer, not is_trainable)
             layer.dtype_policy = policy
         return patched
+
+
+def _has_in_order(block: keras.Layer, classes: list[str]) -> bool:
+    return [type(layer).__name__ for layer in inner_layers(block)] == classes
+
+
+def _has_at_paths(block: keras.Layer, classes: dict[str, str]) -> bool:
+    now = {path: type(layer).__name__ for path, layer in layers_by_path(block).items()}
+    return classes.items() <= now.items()
+
+
+def _path_of(block: keras.Layer, layer: keras.Layer) -> str:
+    for path, found in layers_by_path(block).items():
+        if found is layer:
+            return path
+    raise UserError(f'Block "{block.name}" holds layer "{layer.name}" in no attribute.')
 
 
 def _config_as_text(block: keras.Layer) -> tuple[str, str]:
@@ -135,23 +146,18 @@ def _config_as_text(block: keras.Layer) -> tuple[str, str]:
         return "", first_line(error)
 
 
-def patch(
-    block: keras.Layer, pairs: Sequence[tuple[keras.Layer, keras.Layer]], name: str | None = None
-) -> PatchedBlock:
+def patch(block: keras.Layer, edit: Edit, name: str | None = None) -> PatchedBlock:
     """`block`, with the first layer of each pair replaced by the second."""
-    places = {id(layer): place for place, layer in enumerate(inner_layers(block))}
-    replacements = {places[id(old)]: new for old, new in pairs}
+    replacements = {_path_of(block, old): new for old, new in edit}
     options = {"name": name or block.name, "trainable": block.trainable}
     return PatchedBlock(block, replacements, dtype=block.dtype_policy, **options)
 
 
-def harmless(
-    block: keras.Layer,
-    edits: Sequence[Sequence[tuple[keras.Layer, keras.Layer]]],
-    args: Any,
-    kwargs: dict[str, Any],
+@without_tensor_float32()
+def safe_edits(
+    block: keras.Layer, edits: Sequence[Edit], args: Any, kwargs: dict[str, Any]
 ) -> list[int]:
-    """The numbers of the edits that together leave the block's outputs as they are.
+    """The indices of the edits that together leave the block's outputs as they are.
 
     The block's code may read a layer's kernel, or use its output twice, and only a run shows it.
     """
@@ -159,7 +165,7 @@ def harmless(
 
     def keeps_outputs(chosen: Sequence[int]) -> bool:
         try:
-            patched = patch(block, [pair for number in chosen for pair in edits[number]])
+            patched = patch(block, [pair for index in chosen for pair in edits[index]])
             results = _arrays(patched(*args, **kwargs))
         except Exception:  # from the user's own code
             return False

@@ -19,6 +19,7 @@ _BOOKKEEPING = {
     *("optimizer", "history", "loss", "_loss_tracker"),
 }
 _BOOKKEEPING_PREFIXES = ("_self_", "_compile", "_jax_")
+_GRAPH_ATTRIBUTES = {"_functional", "_operations", "_operations_by_depth"}
 _OF_TRAINING_ALONE = {"optimizer", "history", "loss"}
 
 
@@ -59,9 +60,19 @@ def inner_layers(layer: Any) -> list[keras.Layer]:
     return [inner for inner in inside if not isinstance(inner, keras.layers.InputLayer)]
 
 
-def own_weights(layer: keras.Layer) -> list[keras.Variable]:
-    """A layer's weights, without those of the layers inside it."""
-    return [*layer._trainable_variables, *layer._non_trainable_variables]
+def held_attributes(layer: keras.Layer) -> dict[str, Any]:
+    """A layer's attributes, without those in which Keras keeps track of it or of its graph."""
+    internal = _BOOKKEEPING | _GRAPH_ATTRIBUTES
+    return {
+        name: value
+        for name, value in _attributes(layer).items()
+        if name not in internal and not name.startswith(_BOOKKEEPING_PREFIXES)
+    }
+
+
+def _attributes(layer: Any) -> dict[str, Any]:
+    # PyTorch keeps a module's children apart from its other attributes.
+    return {**vars(layer), **vars(layer).get("_modules", {})}
 
 
 def freeze_alone(layer: keras.Layer, is_frozen: bool) -> None:
@@ -113,8 +124,7 @@ def fill_copy(blank: Any, original: Any, copy: Callable[[Any], Any]) -> None:
                 if not blank._tracker.is_in_store(store, member) and not _is_input(member):
                     blank._tracker.add_to_store(store, member)
     skipped = fresh | (_BOOKKEEPING if is_model else _BOOKKEEPING - _OF_TRAINING_ALONE)
-    # PyTorch keeps a module's children apart from its other attributes.
-    for name, value in {**vars(original), **vars(original).get("_modules", {})}.items():
+    for name, value in _attributes(original).items():
         if name in skipped or name.startswith(_BOOKKEEPING_PREFIXES):
             continue
         if (copied := copy(value)) is value and not isinstance(value, keras.Layer | keras.Variable):

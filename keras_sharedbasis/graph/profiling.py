@@ -2,63 +2,39 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import keras
-from keras import layers
 
+from keras_sharedbasis.adapters.table import adapter_for
 from keras_sharedbasis.graph.cloning import Cloner
-from keras_sharedbasis.graph.private_api import filter_shape, inner_layers, own_weights
+from keras_sharedbasis.graph.private_api import inner_layers
 from keras_sharedbasis.graph.steps import Graph, Step
-from keras_sharedbasis.graph.watching import watching
-from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
-from keras_sharedbasis.layers.fused_conv import FusedConv
+from keras_sharedbasis.graph.watching import input_tensors, watching_all_inputs
+from keras_sharedbasis.kernels.geometry import Sizes
 from keras_sharedbasis.utils.errors import UserError, first_line
-
-_TRANSPOSED = (layers.Conv1DTranspose, layers.Conv2DTranspose, layers.Conv3DTranspose)
-_COUNTED = (
-    *(CoefficientConv, FusedConv, layers.Dense, layers.EinsumDense, *_TRANSPOSED),
-    *(layers.Conv1D, layers.Conv2D, layers.Conv3D),
-    *(layers.DepthwiseConv1D, layers.DepthwiseConv2D),
-    *(layers.SeparableConv1D, layers.SeparableConv2D),
-)
 
 
 @dataclasses.dataclass(frozen=True)
 class Profile:
     parameters: int  # trainable; a basis counts once
-    macs: int  # of convolutions and dense layers at any depth, for one image
+    macs: int  # of convolutions, dense layers and attention at any depth, for one input
     total_parameters: int  # frozen ones too, but no statistics of a normalisation
 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """One use of a convolution or a dense layer, on a batch of one image."""
+    """One use of a layer that has MACs, on a batch of one input."""
 
-    layer: Any
+    layer: keras.Layer
     step: Step  # the layer's own, or that of the block that it is in
-    input_shape: tuple[int, ...]
-    output_shape: tuple[int, ...]
+    input_shapes: list[Sizes]
+    output_shape: Sizes
 
     @property
     def macs(self) -> int:
-        layer = self.layer
-        if isinstance(layer, layers.EinsumDense):
-            return math.prod(self.output_shape) * _summed_size(layer)
-        kernels = [v for v in own_weights(layer) if v.ndim > 1 and "lora" not in v.name]
-        per_position = sum(math.prod(kernel.shape) for kernel in kernels)
-        if isinstance(layer, CoefficientConv):
-            per_position += math.prod(filter_shape(layer)) * layer.shared_rank
-        shape = self.input_shape if isinstance(layer, _TRANSPOSED) else self.output_shape
-        channel_axis = 1 if getattr(layer, "data_format", None) == "channels_first" else -1
-        return per_position * math.prod(shape) // shape[channel_axis]
-
-
-def _summed_size(layer: layers.EinsumDense) -> int:
-    """How many products make each output."""
-    operands, result = layer.equation.split("->")
-    axes = zip(operands.split(",")[1], layer.kernel.shape, strict=True)
-    return math.prod(size for letter, size in axes if letter not in result)
+        return adapter_for(self.layer).macs(self.input_shapes, self.output_shape)
 
 
 def count_parameters(model: keras.Layer) -> int:
@@ -66,87 +42,84 @@ def count_parameters(model: keras.Layer) -> int:
     return sum(math.prod(variable.shape) for variable in model.trainable_weights)
 
 
-def parameters_of(layer: keras.Layer) -> list[keras.Variable]:
-    """A layer's own weights, frozen or not, without the statistics that it keeps of its inputs."""
-    if isinstance(layer, layers.Normalization):
-        return []
-    is_norm = isinstance(layer, layers.BatchNormalization)
-    return [v for v in own_weights(layer) if not (is_norm and v.name.startswith("moving_"))]
-
-
 def count_all_parameters(model: keras.Layer) -> int:
     """The number of values, frozen ones included."""
     everything = (model, *inner_layers(model))
-    variables = {id(v): v for layer in everything for v in parameters_of(layer)}
+    variables = {id(v): v for layer in everything for v in adapter_for(layer).parameters()}
     return sum(math.prod(variable.shape) for variable in variables.values())
 
 
-def profile(model: keras.Model, input_shape: tuple[int, int, int] | None = None) -> Profile:
-    """Count a model's parameters, and its multiply-accumulates for one image.
-
-    `parameters` are the trainable ones. `total_parameters` counts frozen ones too, though not
-    the statistics of a normalisation. `macs` are those of convolutions and dense layers, inside
-    custom blocks as well.
+def profile(model: keras.Model, input_shape: tuple[int, ...] | None = None) -> Profile:
+    """Count a model's parameters, and its multiply-accumulates for one input.
 
     Args:
-        model: Any model with one image input.
-        input_shape: The image to count for, if the model takes any size.
+        model: Any built model.
+        input_shape: The input to count for, without the batch, if the model takes any size.
+
+    Returns:
+        A record of three counts. `parameters` are the trainable ones. `total_parameters` has
+        frozen ones too, though not the statistics of a normalisation. `macs` are those of
+        convolutions, dense layers and attention, inside custom blocks as well.
+
+    Raises:
+        UserError: If the model takes any size and `input_shape` is not given.
 
     Example:
 
-    >>> from keras_sharedbasis import create_model
     >>> profile(create_model("cifar_resnet32_s16u1_double"))
     Profile(parameters=245642, macs=79086208, total_parameters=245642)
     """
-    macs = sum(call.macs for call in list_calls(Graph(model, input_shape), input_shape))
-    return Profile(count_parameters(model), macs, count_all_parameters(model))
-
-
-def list_calls(graph: Graph, input_shape: tuple[int, ...] | None = None) -> list[Call]:
-    """Every use of a convolution or a dense layer, in running order. Nothing is computed."""
+    graph = Graph(model, input_shape)
     shapes = [tuple(input_shape or value.shape[1:]) for value in graph.inputs]
     if any(None in shape for shape in shapes):
         raise UserError(
             f'Model "{graph.name}" takes any image size, so its MACs are not fixed. '
             "Pass one: profile(model, input_shape=(224, 224, 3))."
         )
+    macs = sum(call.macs for call in list_calls(graph, shapes))
+    return Profile(count_parameters(model), macs, count_all_parameters(model))
+
+
+def list_calls(graph: Graph, input_shapes: Sequence[Sequence[int | None]]) -> list[Call]:
+    """Every use of a layer that has MACs, in running order. Nothing is computed."""
     calls: list[Call] = []
 
     def follow(step: Step, args: Any, kwargs: dict[str, Any]) -> Any:
         operation = step.operation
-        if any(isinstance(layer, _COUNTED) for layer in inner_layers(operation)):
-            calls.extend(_calls_inside(step, args, kwargs))
+        if counted := [layer for layer in inner_layers(operation) if adapter_for(layer).has_macs]:
+            calls.extend(_calls_inside(step, counted, args, kwargs))
         outputs = operation.compute_output_spec(*args, **kwargs)
-        if isinstance(operation, _COUNTED):
-            x, y = keras.tree.flatten((args, kwargs))[0], keras.tree.flatten(outputs)[0]
-            calls.append(_call(operation, step, x, y))
+        if adapter_for(operation).has_macs:
+            calls.append(_call(operation, step, input_tensors(operation.call, args, kwargs), outputs))
         return outputs
 
-    pairs = zip(shapes, graph.inputs, strict=True)
+    pairs = zip(input_shapes, graph.inputs, strict=True)
     graph.run([keras.KerasTensor((1, *shape), value.dtype) for shape, value in pairs], follow)
     return calls
 
 
-def _call(layer: keras.Layer, step: Step, x: Any, y: Any) -> Call:
+def _call(layer: keras.Layer, step: Step, inputs: list[Any], outputs: Any) -> Call:
+    tensors = [*(x for x in inputs if len(x.shape)), keras.tree.flatten(outputs)[0]]
     # A traced reshape can lose the batch's size, which is 1.
-    shapes = [(tensor.shape[0] or 1, *tensor.shape[1:]) for tensor in (x, y)]
-    if any(size is None for shape in shapes for size in shape):
+    *input_shapes, output_shape = [(tensor.shape[0] or 1, *tensor.shape[1:]) for tensor in tensors]
+    if None in (*input_shapes[0], *output_shape):
         raise UserError(
-            f'The MACs of layer "{layer.name}" are not fixed: it gives shape {shapes[1]}. '
+            f'The MACs of layer "{layer.name}" are not fixed: it gives shape {output_shape}. '
             "Give the layer before it a static output shape."
         )
-    return Call(layer, step, *shapes)
+    return Call(layer, step, input_shapes, output_shape)
 
 
-def _calls_inside(step: Step, args: Any, kwargs: dict[str, Any]) -> list[Call]:
+def _calls_inside(
+    step: Step, counted: list[keras.Layer], args: Any, kwargs: dict[str, Any]
+) -> list[Call]:
     """Trace a block's own code, on a copy."""
     clone = Cloner(share_weights=True)
     block, calls = clone(step.operation), list[Call]()
-    counted = [layer for layer in inner_layers(step.operation) if isinstance(layer, _COUNTED)]
     originals = {id(clone(layer)): layer for layer in counted}
 
-    def visit(layer: keras.Layer, x: Any, y: Any) -> None:
-        calls.append(_call(originals[id(layer)], step, x, keras.tree.flatten(y)[0]))
+    def visit(layer: keras.Layer, inputs: list[Any], outputs: Any) -> None:
+        calls.append(_call(originals[id(layer)], step, inputs, outputs))
 
     class Tracer(keras.Operation):
         def call(self, *args: Any, **kwargs: Any) -> Any:
@@ -154,7 +127,7 @@ def _calls_inside(step: Step, args: Any, kwargs: dict[str, Any]) -> list[Call]:
             return block(*args, **kwargs)
 
     try:
-        with watching(map(clone, counted), visit):
+        with watching_all_inputs(map(clone, counted), visit):
             Tracer().compute_output_spec(*args, **kwargs)
     except Exception as error:  # from the user's own code
         raise UserError(

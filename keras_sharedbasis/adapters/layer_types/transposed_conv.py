@@ -4,7 +4,8 @@ import keras
 import numpy as np
 from keras import layers
 
-from keras_sharedbasis.adapters.base import Sizes, kernel_macs
+from keras_sharedbasis.kernels.geometry import Sizes
+from keras_sharedbasis.adapters.base import kernel_macs
 from keras_sharedbasis.adapters.layer_types.conv import ConvAdapter
 
 
