@@ -23,8 +23,8 @@ import tensorflow as tf  # noqa: E402
 
 import keras_sharedbasis as sb  # noqa: E402
 from keras_sharedbasis.data.calibration import calibration_from_data  # noqa: E402
+from keras_sharedbasis.inference.comparison import wilson_interval  # noqa: E402
 from keras_sharedbasis.sharing.conversion import Conversion  # noqa: E402
-from keras_sharedbasis.sharing.report import wilson_interval  # noqa: E402
 
 ROWS = ("half,0.5,", "fast,,0.6", "both,0.5,0.6", "half_alone,0.5,,alone")
 BATCH_SIZE = 10

@@ -18,7 +18,8 @@ from .models.builder import feature_extractor as feature_extractor
 from .models.detectors.builder import create_detector as create_detector
 from .models.registry import register_family as register_family
 from .sharing.conversion import Conversion as Conversion
-from .sharing.conversion import share as share
+from .sharing.report import ShareReport as ShareReport
+from .sharing.share import share as share
 from .training.optimizer import MomentumSGD as MomentumSGD
 from .training.run import train as train
 from .tuning.hypermodel import RankHyperModel as RankHyperModel

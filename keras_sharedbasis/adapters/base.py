@@ -9,9 +9,7 @@ import keras
 import numpy as np
 
 from keras_sharedbasis.adapters.private_api import own_weights
-from keras_sharedbasis.kernels.geometry import Geometry, Sizes, Tensor
-
-
+from keras_sharedbasis.kernels.geometry import Geometry, Shape, Sizes, Tensor
 
 UNSUPPORTED = "not a plain, channels-last convolution or Dense"
 GROUPED = "depthwise or grouped"
@@ -103,7 +101,7 @@ class FactorizableAdapter(KernelAdapter, abc.ABC):
     def kernel_input_shape(self, input_shape: Sizes, output_shape: Sizes) -> Sizes:
         return input_shape
 
-    def layer_before_kernel(self, name: str, input_shape: Any) -> keras.Layer | None:
+    def layer_before_kernel(self, input_shape: Shape) -> keras.Layer | None:
         """A built copy of the part of the layer that `kernel_inputs` computes, if there is one."""
         return None
 

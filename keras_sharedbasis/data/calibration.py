@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import itertools
+import math
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -20,10 +21,17 @@ from keras_sharedbasis.graph.signature import Signature, signature_of
 from keras_sharedbasis.graph.stages import input_scaling
 from keras_sharedbasis.layers.classifier import find_classifier
 from keras_sharedbasis.utils.console import notify, progress_bar
+from keras_sharedbasis.utils.disk import writing_to
 from keras_sharedbasis.utils.errors import UserError
 
 MAX_STREAMED_IMAGES = 2000
 _CHECKED_AT_ONCE = 64
+_VALUES_IN_A_BATCH = 8 * 224 * 224 * 3
+
+
+def batch_size_for(shape: tuple[int, ...]) -> int:
+    """How many inputs of this shape to run through a model at once."""
+    return min(max(_VALUES_IN_A_BATCH // math.prod(shape), 4), 64)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,6 +59,14 @@ class Calibration:
 
     def batches(self, size: int) -> Iterator[np.ndarray]:
         return (self[start : start + size] for start in range(0, len(self), size))
+
+    def even_batches(self, description: str | None = None) -> Iterator[np.ndarray]:
+        """Batches of even sizes: a last one of a single image would be slow with oneDNN."""
+        count = math.ceil(len(self) / batch_size_for(self.shape[1:]))
+        parts: Iterable[np.ndarray] = np.array_split(np.arange(len(self)), count)
+        if description:
+            parts = progress_bar(iterable=parts, desc=description, unit="batch")
+        return (self[part] for part in parts)
 
     def extremes(self) -> tuple[float, float]:
         """The least and the greatest value. Both are NaN if any value is."""
@@ -198,7 +214,7 @@ def _checked(images: Any, signature: Signature, may_be_one: bool = False) -> np.
 def _on_disk(batches: Iterable[np.ndarray]) -> np.ndarray:
     """The batches end to end, mapped from a file that goes when the array does."""
     count, first = 0, None
-    with tempfile.TemporaryFile() as file:
+    with writing_to(), tempfile.TemporaryFile() as file:
         for batch in batches:
             first = batch if first is None else first
             if batch.shape[1:] != first.shape[1:]:

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 from keras import layers
 
-from keras_sharedbasis.graph.blocks import harmless, patch
+from keras_sharedbasis.graph.blocks import patch, safe_edits
 from keras_sharedbasis.graph.private_api import inner_layers
 from keras_sharedbasis.graph.steps import Copier, Graph, Step
 from keras_sharedbasis.graph.watching import watching
@@ -36,7 +36,9 @@ def fold_inside_blocks(graph: Graph) -> Graph:
         block = step.operation
         if _may_fold(block) and uses[block] == 1:
             found = [_fold(*pair) for pair in _pairs(block, args, kwargs)]
-            edits[step] = [pair for n in harmless(block, found, args, kwargs) for pair in found[n]]
+            edits[step] = [
+                pair for n in safe_edits(block, found, args, kwargs) for pair in found[n]
+            ]
         return block(*args, **kwargs)
 
     def apply_edits(step: Step, args: Any, kwargs: dict[str, Any]) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_sharedbasis.graph.chain import providing_bases
+from keras_sharedbasis.graph.chain import deserialize_built, providing_bases
 from keras_sharedbasis.graph.cloning import Cloner
 from keras_sharedbasis.graph.paths import layers_by_path
 from keras_sharedbasis.graph.private_api import freeze_alone, inner_layers
@@ -93,10 +93,7 @@ class PatchedBlock(keras.Layer):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "PatchedBlock":
         config = dict(config)
-        block = keras.saving.deserialize_keras_object(saved := config.pop("block"))
-        if not block.built and saved.get("build_config"):  # Keras would build it too late
-            block.build_from_config(saved["build_config"])
-            block.built = True
+        block = deserialize_built(config.pop("block"))
         classes, states = config.pop("classes"), config.pop("states")
         # Format 2 numbered the layers, in the order in which Keras tracks them.
         is_numbered = isinstance(classes, list)
@@ -109,7 +106,7 @@ class PatchedBlock(keras.Layer):
         replacements = {}
         for place, new in config.pop("replacements"):
             path = _path_of(block, inner_layers(block)[place]) if is_numbered else place
-            replacements[path] = keras.saving.deserialize_keras_object(new)
+            replacements[path] = deserialize_built(new)
         patched = cls(block, replacements, **config)
         if is_numbered:
             stated = list(zip((patched.block, *inner_layers(patched.block)), states, strict=True))

@@ -62,5 +62,14 @@ class Chain(keras.Layer):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Chain":
-        links = [keras.saving.deserialize_keras_object(link) for link in config["links"]]
+        links = [deserialize_built(link) for link in config["links"]]
         return cls(**{**config, "links": links})
+
+
+def deserialize_built(saved: dict[str, Any]) -> keras.Layer:
+    """Keras builds a loaded layer only once the whole model is there, too late to ask its shape."""
+    layer = keras.saving.deserialize_keras_object(saved)
+    if not layer.built and saved.get("build_config"):
+        layer.build_from_config(saved["build_config"])
+        layer.built = True
+    return layer

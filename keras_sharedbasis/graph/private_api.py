@@ -82,11 +82,6 @@ def freeze_alone(layer: keras.Layer, is_frozen: bool) -> None:
         variable.trainable = not is_frozen
 
 
-def filter_shape(conv: Any) -> tuple[int, int, int]:
-    """The shape of each filter of a built `CoefficientConv`."""
-    return conv.filter_shape
-
-
 def rebuild_at_next_call(layer: keras.Layer) -> None:
     layer._tracker.unlock()
     layer.built = False

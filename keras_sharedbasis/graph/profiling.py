@@ -90,7 +90,9 @@ def list_calls(graph: Graph, input_shapes: Sequence[Sequence[int | None]]) -> li
             calls.extend(_calls_inside(step, counted, args, kwargs))
         outputs = operation.compute_output_spec(*args, **kwargs)
         if adapter_for(operation).has_macs:
-            calls.append(_call(operation, step, input_tensors(operation.call, args, kwargs), outputs))
+            calls.append(
+                _call(operation, step, input_tensors(operation.call, args, kwargs), outputs)
+            )
         return outputs
 
     pairs = zip(input_shapes, graph.inputs, strict=True)

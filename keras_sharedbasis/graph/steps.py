@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import inspect
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import keras
@@ -179,6 +179,16 @@ class Graph:
                     namesake.name, by_name[new.name] = new.name, namesake
                 new.name, by_name[old.name] = old.name, new
         model.output_names = [old.name for old in olds]
+
+
+def call_on_inputs(model: keras.Model, inputs: Sequence[Any], training: bool) -> Any:
+    """Call a model on a flat list of its inputs, in whatever structure it takes them."""
+    tensors = [keras.ops.convert_to_tensor(x) for x in inputs]
+    if is_graph(model):
+        return model(
+            tree.pack_sequence_as(private_api.input_structure(model), tensors), training=training
+        )
+    return model(tensors[0], training=training)
 
 
 def takes_training(operation: Any) -> bool:

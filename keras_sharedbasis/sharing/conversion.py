@@ -1,92 +1,81 @@
-"""`share`: from a trained network to a smaller and faster one."""
+"""The steps of `share`: measure, allocate the budget, fit, distil and report."""
 
 import collections
 import functools
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 
+from keras_sharedbasis.adapters.table import adapter_for
 from keras_sharedbasis.data.calibration import Calibration, as_calibration
+from keras_sharedbasis.factorization.analysis import LayerAnalysis, check_is_model
+from keras_sharedbasis.factorization.applying import (
+    FactorizedModel,
+    apply_factorization,
+    in_original_precision,
+)
+from keras_sharedbasis.factorization.description import Factorization
+from keras_sharedbasis.factorization.fitting import refusing_degenerate_images
+from keras_sharedbasis.factorization.gradients import targets_without_gradient
+from keras_sharedbasis.factorization.initialization import (
+    FactorWeights,
+    assign_weights,
+    fit_weights,
+)
+from keras_sharedbasis.factorization.made_up_inputs import made_up_inputs
+from keras_sharedbasis.factorization.moments import MAX_IMAGES
+from keras_sharedbasis.factorization.rescaling import rescale_if_better
+from keras_sharedbasis.factorization.targets import Target
+from keras_sharedbasis.factorization.teacher import TeacherEvaluator, split_for_validation
 from keras_sharedbasis.graph.profiling import profile
-from keras_sharedbasis.graph.signature import signature_of
-from keras_sharedbasis.graph.steps import Graph, as_functional
+from keras_sharedbasis.graph.signature import run_model, signature_of
+from keras_sharedbasis.graph.steps import as_functional
+from keras_sharedbasis.inference.comparison import compare_outputs
+from keras_sharedbasis.inference.variation import variation_warning
 from keras_sharedbasis.layers.basis import check_ortho_weight
-from keras_sharedbasis.sharing import budget
-from keras_sharedbasis.sharing.distillation import distill
+from keras_sharedbasis.sharing.allocation import allocate
+from keras_sharedbasis.sharing.budget import Budget
+from keras_sharedbasis.sharing.candidates import Candidate, Plan
+from keras_sharedbasis.sharing.distillation import Distillation, distill
 from keras_sharedbasis.sharing.measurements import Measurements
-from keras_sharedbasis.sharing.options import smallest
-from keras_sharedbasis.sharing.referee import Referee
-from keras_sharedbasis.sharing.report import ShareReport, compare
-from keras_sharedbasis.sharing.rescaling import rescale
-from keras_sharedbasis.sharing.rewriting import Rewriter, fit_group
-from keras_sharedbasis.sharing.sites import Site
-from keras_sharedbasis.sharing.survey import Survey, parameters_in
+from keras_sharedbasis.sharing.move import Moves
+from keras_sharedbasis.sharing.report import GroupReport, ShareReport
+from keras_sharedbasis.sharing.whitened_adam import WhitenedAdam, whitened_variables
+from keras_sharedbasis.utils.console import notify, progress_bar
 from keras_sharedbasis.utils.errors import UserError, check_integer
 from keras_sharedbasis.utils.startup import require_tensorflow
 
-_HELD_OUT = 0.1, 500  # a share of the images, and a limit
-_CHECKS = 0.2, 128
-_FEWEST_TO_SPLIT = 20  # with fewer, the losses are measured on the images that gave the moments
-_MOST_FOR_MOMENTS = 1024
-_MOST_STREAMED = 5000
+_HELD_OUT_FRACTION, _MAX_HELD_OUT = 0.1, 500
+_MAX_STREAMED = 5000
+# A head with less of the parameters is not worth narrowing, which would hinder later fine-tuning.
+_SMALL_HEAD = 0.02
+_REMEDY = "Allow a larger budget, distil, or fine-tune it."
 
 
-def share(
-    model: keras.Model,
-    calibration_images: Any,
-    max_parameters: float | None = None,
-    *,
-    max_macs: float | None = None,
-    distill_minutes: float | None = None,
-    keep_frozen: bool = False,
-    skip: Iterable[str] = (),
-    distill_epochs: int = 0,
-    ortho_weight: float = 10.0,
-    verbose: bool = True,
-) -> keras.Model:
-    """Make a smaller, faster, trainable model from a trained one, which is left untouched.
-
-    Convolutions and dense layers become a few filters and the coefficients that mix them. Layers
-    of one shape share a basis of filters where that pays. The budget goes where it loses least,
-    and no layer's MACs grow. For the report, or for several budgets, use `Conversion`.
-
-    Args:
-        model: Any built model with one input. Nested models are laid flat.
-        calibration_images: A few hundred typical inputs, as the model takes them: an array, a
-            `tf.data.Dataset` or another iterable of batches. Labels are ignored. A tenth is held
-            out, to measure the agreement with `model`. Distillation gains from thousands.
-        max_parameters: The most that `profile` may count as the result's `total_parameters`, or
-            below 1, a fraction of the model's.
-        max_macs: Likewise for multiply-accumulates. At least one of the two budgets is needed.
-        distill_minutes: Time to spend, after the fit, on training the result towards `model`.
-            The state that is best on images kept aside is returned, which may be the first.
-        keep_frozen: Whether frozen layers stay frozen in the result. They are converted either way.
-        skip: The names of layers, blocks or nested models to leave as they are.
-        distill_epochs: A limit on distillation in passes over the images, which repeats exactly.
-        ortho_weight: λ, for the result's later training.
-        verbose: Print the report.
-    """
-    conversion = Conversion(model, calibration_images, keep_frozen=keep_frozen, skip=skip)
-    shared, report = conversion.within(
-        max_parameters,
-        max_macs=max_macs,
-        distill_minutes=distill_minutes,
-        distill_epochs=distill_epochs,
-        ortho_weight=ortho_weight,
-    )
-    if verbose:
-        print(report)
-    return shared
+class _Images(NamedTuple):
+    held_out: Calibration  # to report on
+    validation: Calibration  # to choose on
+    training: Calibration  # to fit on
+    warning: str | None
 
 
 class Conversion:
     """A model and its images, which are measured once for any number of budgets.
 
-    The arguments are those of `share`. Do not train `model` while the conversion is in use.
+    Do not train `model` while the conversion is in use.
+
+    Args:
+        model: As in `share`.
+        calibration_images: As in `share`.
+        keep_frozen: As in `share`.
+        skip: As in `share`.
+
+    Raises:
+        UserError: If the model cannot be copied, or the images do not suit it.
 
     Example:
 
@@ -107,19 +96,20 @@ class Conversion:
         skip: Iterable[str] = (),
     ) -> None:
         require_tensorflow("share")
-        if not isinstance(model, keras.Model):
-            raise UserError(f"Expected a Keras model, but received {type(model).__name__}.")
-        self._original, self._source = model, calibration_images
-        self._as_graph = as_functional(model, whole=True)
-        self._signature = signature_of(self._as_graph)
-        shape: Any = self._signature.shape
+        check_is_model(model)
+        self._original, self._source, self._moves = model, calibration_images, Moves()
+        self._functional = as_functional(model, whole=True)
+        self._signature = signature_of(self._functional)
+        self._shape: Any = self._signature.shape
         # A stream is not read until a budget has been accepted, unless only it can tell the size.
-        if None in shape or hasattr(calibration_images, "shape"):
-            shape = self._images[0].shape[1:]
-        noise = np.random.default_rng(0).uniform(0, 255, (2, *shape))
-        self._sample = noise.astype(self._signature.dtype)
-        self._survey = Survey(self._as_graph, self._sample, keep_frozen, skip)
-        self._check_copy()
+        if None in self._shape or hasattr(calibration_images, "shape"):
+            self._shape = self._images.held_out.shape[1:]
+        sample = made_up_inputs(self._functional, [self._shape], 2)
+        self._analysis = analysis = LayerAnalysis(model, sample, keep_frozen, skip)
+        heads = [target for target in analysis.targets if target.layer is analysis.calls[-1].layer]
+        small = [head for head in heads if head.parameters < _SMALL_HEAD * analysis.parameters]
+        analysis.leave_out(small, "a small head")
+        analysis.leave_out(targets_without_gradient(analysis, *sample), "no gradient reaches it")
 
     def within(
         self,
@@ -130,130 +120,161 @@ class Conversion:
         distill_epochs: int = 0,
         ortho_weight: float = 10.0,
         use_bases: bool = True,
+        **other_budgets: float | None,
     ) -> tuple[keras.Model, ShareReport]:
-        """The converted model and its report. Without `use_bases`, each layer is on its own."""
-        _check_arguments(max_parameters, max_macs, distill_minutes, distill_epochs)
+        """Convert the model for one budget.
+
+        Args:
+            max_parameters: As in `share`.
+            max_macs: As in `share`.
+            distill_minutes: As in `share`.
+            distill_epochs: As in `share`.
+            ortho_weight: As in `share`.
+            use_bases: If False, each layer is factorised on its own.
+            **other_budgets: As in `share`.
+
+        Returns:
+            The converted model and its `ShareReport`.
+
+        Raises:
+            UserError: If the budget cannot be met. It names the nearest that can.
+
+        Example:
+
+        >>> model = keras.Sequential([keras.Input((48,)), keras.layers.Dense(32)])
+        >>> Conversion(model, np.random.rand(50, 48)).within(max_macs=0.5)[1].macs_after
+        640
+        """
+        budget = Budget({"max_parameters": max_parameters, "max_macs": max_macs, **other_budgets})
+        _check_distillation(distill_minutes, distill_epochs)
         check_ortho_weight(ortho_weight)
-        survey, for_speed = self._survey, max_macs is not None
-        limits = self._limits(max_parameters, max_macs)
-        held_out, _, images = self._images
-        plans, fits = [], []
-        if limits is not None:
-            measured = self._measurements
-            # A basis saves parameters and never arithmetic.
-            groups = measured.list_options(use_bases and max_parameters is not None, for_speed)
-            plans = budget.allocate(groups, limits, for_speed)
-            fits = [f for p in plans for f in fit_group(p, measured.layers, measured.mean_patches)]
-        rewriter, run = Rewriter(survey.graph, fits, ortho_weight), None
-        shared = rewriter.model
-        if fits:
-            referee = self._referee
-            first_losses, first_state = referee.losses(shared), shared.get_weights()
-            rescale(survey.graph, rewriter, fits, images.subset(slice(_MOST_FOR_MOMENTS)))
-            if not referee.losses(shared).mean() < first_losses.mean():
-                shared.set_weights(first_state)
+        with refusing_degenerate_images():
+            plans = self._plan(budget, use_bases)
+            fitted = [weights for plan in plans for weights in self._fit(plan)]
+        factorization = Factorization(tuple(w.factors for w in fitted), ortho_weight)
+        factorized, run = apply_factorization(self._analysis, factorization), None
+        for weights in fitted:
+            assign_weights(factorized, weights)
+        if fitted:
+            images = self._images.training.subset(slice(MAX_IMAGES))
+            rescale_if_better(self._analysis.graph, factorized, fitted, images, self._evaluator)
             if distill_minutes or distill_epochs:
-                stepper = measured.stepper(rewriter, fits)
-                run = distill(shared, stepper, referee, images, distill_epochs, distill_minutes)
-        if survey.copy is not survey.teacher:  # back to the model's own precision
-            shared = Rewriter(Graph(survey.copy), fits, ortho_weight, survey.in_copy).model
-            shared.set_weights(rewriter.model.get_weights())
-        after = profile(shared, self._sample.shape[1:])
-        return shared, ShareReport(
-            survey.parameters,
-            after.total_parameters,
-            survey.macs,
-            after.macs,
-            [self._measurements.describe(plan) for plan in plans],
-            *self._unconverted({fit.form.site for fit in fits}),
-            survey.thawed,
-            run,
-            **compare(self._original, shared, self._signature, held_out),
-        )
+                run = self._distill(factorized, fitted, distill_epochs, distill_minutes)
+        shared = in_original_precision(self._analysis, factorized)
+        return shared, self._report(shared, plans, run)
 
     @functools.cached_property
-    def _images(self) -> tuple[Calibration, Calibration, Calibration]:
-        """Those to report on, those to choose on, and those to fit on."""
+    def _images(self) -> _Images:
         source = self._source() if callable(self._source) else self._source
-        images = as_calibration(source, self._as_graph, minimum=2, limit=_MOST_STREAMED)
-        held_out, rest = _split(images, *_HELD_OUT)
-        if len(rest) < _FEWEST_TO_SPLIT:
-            return held_out, rest, rest
-        return held_out, *_split(rest, *_CHECKS)
+        images = as_calibration(source, self._functional, minimum=2, limit=_MAX_STREAMED)
+        if warning := variation_warning(images, self._signature):
+            notify(warning)
+        held_out, rest = images.split(min(_HELD_OUT_FRACTION, _MAX_HELD_OUT / len(images)))
+        return _Images(held_out, *split_for_validation(rest), warning)
 
     @functools.cached_property
     def _measurements(self) -> Measurements:
-        _, checks, images = self._images
-        images = images.subset(slice(_MOST_FOR_MOMENTS))
-        return Measurements(self._survey, self._signature, images, checks)
+        unfoldings = {target: self._moves.unfoldings(target) for target in self._analysis.targets}
+        images, validation = (
+            self._images.training.subset(slice(MAX_IMAGES)),
+            self._images.validation,
+        )
+        return Measurements(self._analysis, self._signature, unfoldings, images, validation)
 
     @functools.cached_property
-    def _referee(self) -> Referee:
-        return Referee(self._survey.teacher, self._signature, self._images[1])
+    def _evaluator(self) -> TeacherEvaluator:
+        return TeacherEvaluator(self._analysis.teacher, self._signature, self._images.validation)
 
-    def _check_copy(self) -> None:
-        """A layer may depend on something that no copy can have, such as its own identity."""
-
-        def outputs(model: keras.Model) -> np.ndarray:
-            results = keras.tree.flatten(model(self._sample, training=False))
-            return np.concatenate([np.asarray(y, "float64").ravel() for y in results])
-
-        def agree(a: np.ndarray, b: np.ndarray) -> bool:
-            return np.allclose(a, b, 1e-3, 1e-3 * np.abs(np.nan_to_num(b)).max(), equal_nan=True)
-
-        expected = outputs(self._original)
-        # Nothing can be told of a model that is random even at inference.
-        is_same = agree(outputs(self._survey.copy), expected)
-        if not is_same and agree(outputs(self._original), expected):
-            raise UserError(
-                f'A copy of model "{self._original.name}" gives other outputs than the model. '
-                "Keep each layer's state in its own attributes, and the model's code in layers."
-            )
-
-    def _limits(self, max_parameters: float | None, max_macs: float | None) -> np.ndarray | None:
-        """The parameters and MACs that the sites may have, or None if the model is within both."""
-        survey = self._survey
-        whole = np.array([survey.parameters, survey.macs])
-        allowed = np.minimum(list(map(budget.as_count, (max_parameters, max_macs), whole)), whole)
+    def _plan(self, budget: Budget, use_bases: bool) -> list[Plan]:
+        """Nothing, if the model is within the budget as it is."""
+        targets = self._analysis.targets
+        whole, allowed = budget.of_model(self._analysis), budget.allowed(self._analysis)
         if np.array_equal(allowed, whole):
-            return None
-        fixed = whole - sum(np.array([site.parameters, site.macs]) for site in survey.sites)
-        least = [smallest(site, max_macs is not None) for site in survey.sites]
-        floor = fixed + sum(np.array([choice.parameters, choice.macs]) for choice in least)
-        for unit, limit, lowest in zip(("parameters", "MACs"), allowed, floor, strict=True):
+            return []
+        fixed = whole - np.sum([Candidate.unchanged(t, budget).costs for t in targets], 0, int)
+        smallest = {target: self._moves.smallest(target, budget) for target in targets}
+        floor = fixed + np.sum([candidate.costs for candidate in smallest.values()], 0, int)
+        for cost, limit, lowest in zip(budget.costs, allowed, floor, strict=True):
             if limit < lowest:
                 raise UserError(
-                    f'"{self._original.name}" cannot be brought down to {limit:,} {unit}. The '
-                    f"smallest reachable size is {lowest:,} {unit}{self._main_obstacle()}; "
+                    f'"{self._original.name}" cannot be brought down to {limit:,} {cost.unit}. The '
+                    f"smallest reachable size is {lowest:,} {cost.unit}{self._main_obstacle()}; "
                     "allow well over that."
                 )
-        return allowed - fixed
+        groups = collections.defaultdict(list)
+        for target in targets:
+            groups[target.filter_kind].append(target)
+        measurements = self._measurements
+        options = [
+            self._moves.options(group, measurements, budget, together=use_bases)
+            for group in progress_bar(iterable=groups.values(), desc="Finding ranks", unit="group")
+        ]
+        return allocate(options, smallest, budget, allowed - fixed)
 
     def _main_obstacle(self) -> str:
-        left_out = self._survey.left_out
-        layer = max(left_out, key=parameters_in, default=None)
+        left_out = self._analysis.left_out
+        layer = max(left_out, key=lambda a: adapter_for(a).count_parameters(), default=None)
         return "" if layer is None else f' (layer "{layer.name}" stays: {left_out[layer]})'
 
-    def _unconverted(self, converted: set[Site]) -> tuple[dict[str, str], dict[str, int]]:
-        kept = [site.layer for site in self._survey.sites if site not in converted]
-        reasons = self._survey.left_out | dict.fromkeys(
-            kept, "the budget is better saved elsewhere"
+    def _fit(self, plan: Plan) -> list[FactorWeights]:
+        problems, mean_patches = self._measurements.problems, self._measurements.mean_patches
+        return fit_weights(plan.layers, problems, mean_patches, plan.option.basis_filters)
+
+    def _distill(
+        self,
+        factorized: FactorizedModel,
+        fitted: list[FactorWeights],
+        epochs: int,
+        minutes: float | None,
+    ) -> Distillation:
+        variables = []
+        for weights in fitted:
+            problem = self._measurements.problems[weights.factors.unfolding]
+            mean = self._measurements.mean_patches[weights.factors.target]
+            replacement = factorized.replacement_of(weights.factors)
+            variables += whitened_variables(replacement, weights, problem, mean)
+        optimizer, images = WhitenedAdam(variables), self._images.training
+        return distill(factorized.model, optimizer, self._evaluator, images, epochs, minutes)
+
+    def _report(
+        self, shared: keras.Model, plans: list[Plan], run: Distillation | None
+    ) -> ShareReport:
+        analysis, after = self._analysis, profile(shared, self._shape)
+        batches = self._images.held_out.even_batches()
+        pairs = ((run_model(self._original, x), run_model(shared, x)) for x in batches)
+        comparison = compare_outputs(self._signature, pairs)
+        warnings = comparison.warnings(remedy=_REMEDY)
+        for line in filter(None, (self._signature.predicts_notice, *warnings)):
+            notify(line)
+        return ShareReport(
+            analysis.parameters,
+            after.total_parameters,
+            analysis.macs,
+            after.macs,
+            [GroupReport.of(plan, self._measurements) for plan in plans],
+            *self._unconverted({factors.target for plan in plans for factors in plan.layers}),
+            analysis.unfrozen,
+            run,
+            comparison.images,
+            comparison.agreement,
+            comparison.agreement_interval,
+            comparison.output_error,
+            comparison.outputs,
+            tuple(filter(None, (self._images.warning, *warnings))),
         )
+
+    def _unconverted(self, converted: set[Target]) -> tuple[dict[str, str], dict[str, int]]:
+        reasons = dict(self._analysis.left_out)
+        for target in self._analysis.targets:
+            if target not in converted:
+                reasons[target.layer] = "the budget is better saved elsewhere"
         counts = collections.Counter[str]()
         for layer, reason in reasons.items():
-            counts[reason] += parameters_in(layer)
+            counts[reason] += adapter_for(layer).count_parameters()
         return {layer.name: why for layer, why in reasons.items()}, dict(counts.most_common())
 
 
-def _split(images: Calibration, fraction: float, most: int) -> tuple[Calibration, Calibration]:
-    return images.split(min(fraction, most / len(images)))
-
-
-def _check_arguments(max_parameters: Any, max_macs: Any, minutes: Any, epochs: Any) -> None:
-    if max_parameters is None and max_macs is None:
-        raise UserError("Give a budget: max_parameters, max_macs or both.")
-    budget.check_budget("max_parameters", max_parameters)
-    budget.check_budget("max_macs", max_macs)
+def _check_distillation(minutes: float | None, epochs: int) -> None:
     check_integer("distill_epochs", epochs, 0)
     is_number = isinstance(minutes, numbers.Real)
     if minutes is not None and not (is_number and 0 <= minutes < math.inf):

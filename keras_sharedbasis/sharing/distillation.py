@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import signal
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,24 +14,21 @@ from keras import layers
 
 from keras_sharedbasis.data.calibration import Calibration
 from keras_sharedbasis.deploy.fusing import fuse
-from keras_sharedbasis.graph.signature import Signature
+from keras_sharedbasis.factorization.teacher import TeacherEvaluator
+from keras_sharedbasis.graph.signature import Signature, run_model
 from keras_sharedbasis.graph.steps import Graph
+from keras_sharedbasis.inference.comparison import output_distances
 from keras_sharedbasis.layers.basis import SharedBasis
-from keras_sharedbasis.sharing.referee import Referee
-from keras_sharedbasis.sharing.stepping import Stepper
+from keras_sharedbasis.sharing.whitened_adam import WhitenedAdam
 from keras_sharedbasis.utils.console import progress_bar
+from keras_sharedbasis.utils.signals import catching_signals
 
 _BATCH_SIZE = 8
-# Each step is relative to the size of a layer's outputs, so one rate suits any trained network.
-_RELATIVE_RATE = 2.5e-3
+# Each step is relative to the size of a layer's outputs, so one learning rate suits any trained network.
+_LEARNING_RATE = 2.5e-3
 _WARM_UP = 0.05
-_RETREAT = 0.3  # what becomes of the rate when the model is found worse than it began
-_CHECKS = (
-    0.1,
-    0.25,
-    0.5,
-    0.75,
-)  # the shares of the run after which it is measured, besides its end
+_BACKOFF = 0.3  # scales the learning rate when the model is found worse than it began
+_EVALUATIONS = (0.1, 0.25, 0.5, 0.75, 1.0)  # the fractions of the run after which it is measured
 _SMALLEST_VIEW = 0.6  # of each side
 
 
@@ -39,43 +37,50 @@ class Distillation:
     steps: int
     kept_step: int  # 0 if no state was better than the first
     minutes: float
+    stopped_by: str | None = None  # "SIGINT" or "SIGTERM", if one ended it early
 
 
 def distill(
     student: keras.Model,
-    stepper: Stepper,
-    referee: Referee,
+    optimizer: WhitenedAdam,
+    evaluator: TeacherEvaluator,
     images: Calibration,
     epochs: int,
     minutes: float | None,
 ) -> Distillation:
-    """Train until either limit is reached, and keep the state that `referee` favours.
+    """Train until either limit is reached, and keep the state that `evaluator` favours.
 
-    BN keeps its stored statistics. The time covers the referee's checks too.
+    Ctrl-C or SIGTERM ends it early, with the best state so far. BN keeps its stored statistics.
+    The time covers the evaluations too.
     """
     start, size = time.monotonic(), min(_BATCH_SIZE, len(images))
     most_steps = epochs * math.ceil(len(images) / size) or math.inf
-    best = _Best(stepper.variables, referee.losses(student))
+    best = _Best(optimizer.variables, evaluator.losses(student))
     check_seconds = time.monotonic() - start
-    step = _make_step(student, stepper, referee)
+    step = _make_step(student, optimizer, evaluator)
     begun = time.monotonic()
     seconds = 60 * minutes - (begun - start) - check_seconds if minutes else math.inf
-    steps, progress, due = 0, 0.0 if seconds > 0 else 1.0, [*_CHECKS, 1.0]
-    batches, rate = _shuffled(images, size), _RELATIVE_RATE
-    with progress_bar(total=100, desc="Distilling", unit="%") as bar:
+    steps, progress, due = 0, 0.0 if seconds > 0 else 1.0, list(_EVALUATIONS)
+    batches, learning_rate = _shuffled(images, size), _LEARNING_RATE
+    with catching_signals() as stop, progress_bar(total=100, desc="Distilling", unit="%") as bar:
         while progress < 1:
-            step(tf.constant(next(batches)), tf.constant(rate * _schedule(progress, steps)))
+            step(
+                tf.constant(next(batches)), tf.constant(learning_rate * _schedule(progress, steps))
+            )
             steps += 1
             progress = min(max(steps / most_steps, (time.monotonic() - begun) / seconds), 1)
+            if stop:
+                progress = 1
             bar.update(int(100 * progress) - bar.n)
             if progress >= due[0]:
-                due = [share for share in due if share > progress]
-                best.offer(losses := referee.losses(student), steps)
+                due = [fraction for fraction in due if fraction > progress]
+                best.offer(losses := evaluator.losses(student), steps)
                 if not losses.mean() < best.first_losses.mean():
                     best.restore()
-                    rate *= _RETREAT
+                    learning_rate *= _BACKOFF
     best.restore()
-    return Distillation(steps, best.step, (time.monotonic() - start) / 60)
+    stopped_by = signal.Signals(stop.signal).name if stop else None
+    return Distillation(steps, best.step, (time.monotonic() - start) / 60, stopped_by)
 
 
 class _Best:
@@ -100,9 +105,9 @@ class _Best:
 
 
 def _schedule(progress: float, steps: int) -> float:
-    """A warm-up and then a cosine, in the share of the run that has passed."""
-    warmth = min(max(progress / _WARM_UP, (steps + 1) / 100), (steps + 1) / 10, 1)
-    return warmth * (1 + math.cos(math.pi * progress)) / 2
+    """A warm-up and then a cosine, in the fraction of the run that has passed."""
+    warm_up = min(max(progress / _WARM_UP, (steps + 1) / 100), (steps + 1) / 10, 1)
+    return warm_up * (1 + math.cos(math.pi * progress)) / 2
 
 
 def _shuffled(images: Calibration, size: int) -> Iterator[np.ndarray]:
@@ -113,27 +118,29 @@ def _shuffled(images: Calibration, size: int) -> Iterator[np.ndarray]:
 
 
 def _make_step(
-    student: keras.Model, stepper: Stepper, referee: Referee
+    student: keras.Model, optimizer: WhitenedAdam, evaluator: TeacherEvaluator
 ) -> Callable[[tf.Tensor, tf.Tensor], None]:
-    teacher, signature = referee.teacher, referee.signature
+    teacher, signature = evaluator.teacher, evaluator.signature
     pooled, head = _pooled_head(teacher)
-    watched, guide = (_with_input_of(model, pooled) for model in (student, teacher))
-    guide = fuse(guide)
+    watched, fused_teacher = (_with_input_of(model, pooled) for model in (student, teacher))
+    fused_teacher = fuse(fused_teacher)
     bases = [a for a in student.layers if isinstance(a, SharedBasis) and a.ortho_weight]
     random, count = tf.random.Generator.from_seed(0), len(signature.outputs)
 
     @tf.function(autograph=False)
-    def step(batch: tf.Tensor, rate: tf.Tensor) -> None:
-        batch = _vary(batch, signature, random)
-        wanted = keras.tree.flatten(guide(batch, training=False))
+    def step(batch: tf.Tensor, learning_rate: tf.Tensor) -> None:
+        batch = _augment(batch, signature, random)
+        expected = keras.tree.flatten(run_model(fused_teacher, batch))
         with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(sources := [variable.value for variable in stepper.variables])
-            given = keras.tree.flatten(watched(batch, training=False))
-            loss = tf.reduce_mean(referee.distances(given[:count], wanted[:count]))
+            tape.watch(sources := [variable.value for variable in optimizer.variables])
+            found = keras.tree.flatten(run_model(watched, batch))
+            loss = tf.reduce_mean(
+                output_distances(signature.outputs, found[:count], expected[:count])
+            )
             if pooled:
-                loss += tf.reduce_mean(tf.square((given[-1] - wanted[-1]) @ head))
+                loss += tf.reduce_mean(tf.square((found[-1] - expected[-1]) @ head))
             loss += sum(basis.penalty() for basis in bases)
-        stepper.apply(tape.gradient(loss, sources, unconnected_gradients="zero"), rate)
+        optimizer.apply(tape.gradient(loss, sources, unconnected_gradients="zero"), learning_rate)
 
     return step
 
@@ -161,7 +168,7 @@ def _with_input_of(model: keras.Model, layer: str | None) -> keras.Model:
     return keras.Model(model.input, [*model.outputs, *maps])
 
 
-def _vary(batch: tf.Tensor, signature: Signature, random: tf.random.Generator) -> tf.Tensor:
+def _augment(batch: tf.Tensor, signature: Signature, random: tf.random.Generator) -> tf.Tensor:
     """Other views, half of them flipped. The teacher labels them, so any view is a fair one.
 
     Half are enlarged crops. The others are only shifted, and so stay as sharp as real inputs.

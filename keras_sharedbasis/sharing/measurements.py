@@ -1,67 +1,64 @@
 """All that the images tell of a model's layers. It is found once, for any number of budgets."""
 
-import functools
+import collections
+from collections.abc import Mapping
+
+import numpy as np
 
 from keras_sharedbasis.data.calibration import Calibration
+from keras_sharedbasis.factorization.analysis import LayerAnalysis
+from keras_sharedbasis.factorization.description import Factors
+from keras_sharedbasis.factorization.fitting import FitProblem
+from keras_sharedbasis.factorization.gradients import GradientSampler
+from keras_sharedbasis.factorization.moments import Subspace, fit_problem, measure_moments
+from keras_sharedbasis.factorization.targets import Target, Unfolding
 from keras_sharedbasis.graph.signature import Signature
-from keras_sharedbasis.sharing import calibration, fitting, losses, options
-from keras_sharedbasis.sharing.budget import Plan
-from keras_sharedbasis.sharing.report import GroupReport
-from keras_sharedbasis.sharing.rewriting import Fit, Rewriter, group_name
-from keras_sharedbasis.sharing.sites import Form
-from keras_sharedbasis.sharing.stepping import Stepper, scaled_variables
-from keras_sharedbasis.sharing.survey import Survey
+from keras_sharedbasis.sharing.budget import Budget
+from keras_sharedbasis.sharing.candidates import Candidate
+from keras_sharedbasis.sharing.losses import fit_corrections, measure_losses
 from keras_sharedbasis.utils.console import progress_bar
 
-_MACS_WORTH_TRACING = 2e11
+# Longer filters are measured only within the span of their own kernel, and so share no basis.
+_MAX_SHARED_SIZE = 1200
 
 
 class Measurements:
+    """The fitting problem of each of `unfoldings`, and the loss that goes with an error in it.
+
+    The moments come from `images`, and the losses from `validation_images`.
+    """
+
     def __init__(
-        self, survey: Survey, signature: Signature, images: Calibration, checks: Calibration
+        self,
+        analysis: LayerAnalysis,
+        signature: Signature,
+        unfoldings: Mapping[Target, list[Unfolding]],
+        images: Calibration,
+        validation_images: Calibration,
     ) -> None:
-        """The moments come from `images`, and the losses from `checks`."""
-        self._groups = survey.groups()
-        traced = survey.macs * len(images) > _MACS_WORTH_TRACING
-        prober = calibration.Prober(survey.teacher, signature.outputs, survey.sites, traced)
-        moments = calibration.measure(prober, images)
-        self.mean_patches = {s: calibration.mean_patch(s, moments[s]) for s in survey.sites}
-        self.layers: dict[Form, fitting.Layer] = {}
-        for site in progress_bar(iterable=survey.sites, desc="Fitting", unit="layer"):
-            of_site = moments.pop(site)
-            self.layers |= {form: calibration.as_layer(form, of_site) for form in site.forms}
-        measured = losses.measure_losses(prober, checks, self.layers, self.mean_patches)
-        self.corrections = losses.corrections(self.layers, measured, len(checks))
+        targets = analysis.targets
+        sampler = GradientSampler(analysis, signature.outputs, len(images))
+        moments = measure_moments(sampler, images, _own_subspaces(targets), for_splitting=True)
+        self.mean_patches = {target: moments[target].mean_patch for target in targets}
+        self.problems: dict[Unfolding, FitProblem] = {}
+        for target in progress_bar(iterable=targets, desc="Fitting", unit="layer"):
+            of_target = moments.pop(target)
+            self.problems |= {u: fit_problem(u, of_target) for u in unfoldings[target]}
+        losses = measure_losses(sampler, validation_images, self.problems, self.mean_patches)
+        self._corrections = fit_corrections(self.problems, losses, len(validation_images))
 
-    @functools.cached_property
-    def _bases(self) -> list[list[options.Basis]]:
-        groups = progress_bar(iterable=self._groups, desc="Finding bases", unit="group")
-        return [options.list_bases(group, self.layers) for group in groups]
+    def candidate(self, factors: Factors, budget: Budget, predicted_error: float) -> Candidate:
+        loss = self._corrections[factors.unfolding](predicted_error)
+        return Candidate.of(factors, budget, loss, predicted_error)
 
-    def list_options(self, use_bases: bool, for_speed: bool) -> list[list[options.Option]]:
-        bases = self._bases if use_bases else [[] for _ in self._groups]
-        return [
-            options.list_options(group, found, self.layers, self.corrections, for_speed)
-            for group, found in zip(self._groups, bases, strict=True)
-        ]
 
-    def stepper(self, rewriter: Rewriter, fits: list[Fit]) -> Stepper:
-        parts = []
-        for fit in fits:
-            problem, mean = self.layers[fit.form], self.mean_patches[fit.form.site]
-            parts += scaled_variables(rewriter, fit, problem, mean)
-        return Stepper(parts)
-
-    def describe(self, plan: Plan) -> GroupReport:
-        sites, converted = list(plan.chosen), [c for c in plan.chosen.values() if c.form]
-        whole = sum(self.layers[choice.form].alone[1][0] for choice in converted if choice.form)
-        return GroupReport(
-            group_name(sites[0]),
-            len(sites),
-            len(converted),
-            max(choice.shared_rank for choice in plan.chosen.values()),
-            sum(choice.rank - choice.shared_rank for choice in converted),
-            sum(site.parameters for site in sites),
-            int(plan.costs[0]),
-            float(sum(choice.error for choice in converted) / whole) ** 0.5 if whole else 0.0,
-        )
+def _own_subspaces(targets: list[Target]) -> dict[Target, Subspace]:
+    """A layer that shares no basis needs only the span of its kernel, if that is the smaller."""
+    alike = collections.Counter(target.filter_kind for target in targets if target.may_share)
+    subspaces = {}
+    for target in targets:
+        size = target.whole.filter_size
+        may_share = target.may_share and alike[target.filter_kind] > 1 and size <= _MAX_SHARED_SIZE
+        if size > target.filters and not may_share:
+            subspaces[target] = Subspace(target.whole.matrix(), np.eye(target.filters))
+    return subspaces

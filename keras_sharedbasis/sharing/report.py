@@ -2,16 +2,13 @@
 
 import collections
 import dataclasses
-from typing import Any
+import math
 
-import keras
-import numpy as np
-from scipy.stats import binomtest
-
-from keras_sharedbasis.data.calibration import Calibration
-from keras_sharedbasis.graph.signature import Signature
-from keras_sharedbasis.sharing.calibration import batches_of
+from keras_sharedbasis.inference.comparison import Comparison
+from keras_sharedbasis.inference.output_metrics import OutputMetrics
+from keras_sharedbasis.sharing.candidates import Plan
 from keras_sharedbasis.sharing.distillation import Distillation
+from keras_sharedbasis.sharing.measurements import Measurements
 from keras_sharedbasis.utils.console import format_table, printable
 from keras_sharedbasis.utils.errors import some_of
 
@@ -27,22 +24,77 @@ class GroupReport:
     parameters_after: int
     error: float  # the converted layers' predicted error, relative to their outputs
 
+    @classmethod
+    def of(cls, plan: Plan, measurements: Measurements) -> "GroupReport":
+        targets, layers = list(plan.chosen), plan.layers
+        whole = sum(measurements.problems[f.unfolding].own_filters[1][0] for f in layers)
+        error = sum(candidate.error for candidate in plan.chosen.values())
+        before = sum(target.parameters for target in targets)
+        saved = sum(factors.target.parameters - factors.parameters for factors in layers)
+        bases = {factors.basis for factors in layers if factors.basis}
+        return cls(
+            targets[0].filter_kind,
+            len(targets),
+            len(layers),
+            max((basis.rank for basis in bases), default=0),
+            sum(factors.unique_rank for factors in layers),
+            before,
+            before - saved + sum(basis.parameters for basis in bases),
+            float(error / whole) ** 0.5 if whole else 0.0,
+        )
+
 
 @dataclasses.dataclass(frozen=True)
 class ShareReport:
-    parameters_before: int  # as `Profile.total_parameters`
+    """What `Conversion.within` did. `str` gives the text that `share` prints.
+
+    Attributes:
+        parameters_before: As `profile(model).total_parameters`.
+        parameters_after: The same for the result.
+        macs_before: As `profile(model).macs`.
+        macs_after: The same for the result.
+        groups: For each group of layers with one kind of filter: its name (`group`), how many
+            `layers` it has and how many were `converted`, its `shared_rank`, its `unique_filters`
+            in all, `parameters_before` and `parameters_after`, and the predicted `error` of the
+            converted layers, relative to their outputs.
+        unconverted: Each layer with parameters that stays as it is, and why.
+        unconverted_parameters: How many parameters stay, for each of those reasons.
+        thawed: The layers that were frozen, and are not in the result.
+        distillation: Its `steps`, the `kept_step` (0 if none was better than the start), its
+            `minutes`, and the signal that it was `stopped_by`, if any. None if there was none.
+        held_out_images: How many images the figures below were measured on. None was fitted on.
+        agreement: The fraction of them with the original's top class. None for other models.
+        agreement_interval: Wilson's, at 95%.
+        output_error: The root mean square error of the logits, relative to the original's. Of
+            several outputs, the worst.
+        outputs: For each output, what suits it: the `agreement` of classes, the `overlap` of
+            masks, or the `error_to_spread` of values.
+        warnings: Why the result, or these figures, should not be trusted. They are also printed.
+
+    Example:
+
+    >>> layers = [keras.Input((8, 8, 3)), keras.layers.Flatten(), keras.layers.Dense(32)]
+    >>> images = keras.random.uniform((50, 8, 8, 3), seed=0)
+    >>> report = Conversion(keras.Sequential(layers), images).within(0.5)[1]
+    >>> report.held_out_images, report.groups[0].group
+    (5, 'dense_over_192')
+    """
+
+    parameters_before: int
     parameters_after: int
     macs_before: int
     macs_after: int
     groups: list[GroupReport]
-    unconverted: dict[str, str]  # each layer with parameters that stays as it is, and why
-    unconverted_parameters: dict[str, int]  # by reason
-    thawed: list[str]  # the layers that were frozen, and are not in the result
+    unconverted: dict[str, str]
+    unconverted_parameters: dict[str, int]
+    thawed: list[str]
     distillation: Distillation | None
     held_out_images: int
-    agreement: float | None  # of the top class; None if the model is no classifier
-    agreement_interval: tuple[float, float] | None  # Wilson's, at 95%
-    output_error: float  # root mean square, relative to the original's; that of the worst output
+    agreement: float | None
+    agreement_interval: tuple[float, float] | None
+    output_error: float
+    outputs: tuple[OutputMetrics, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         header = ("group", "converted", "basis", "unique", "before", "after", "error")
@@ -60,10 +112,10 @@ class ShareReport:
         ]
         lines = [
             *self._unconverted_lines(),
-            *self._notes(),
+            *self._remarks(),
             _change("Parameters", self.parameters_before, self.parameters_after),
             _change("MACs", self.macs_before, self.macs_after),
-            f"On {self.held_out_images} images that were not fitted on: {self._agreement()}"
+            f"On {self.held_out_images} images that were not fitted on: {self._comparison()}, "
             f"output error {self.output_error:.1%}",
         ]
         return "\n".join([*([format_table(header, rows)] if rows else []), *map(printable, lines)])
@@ -78,54 +130,25 @@ class ShareReport:
             for reason, count in self.unconverted_parameters.items()
         ]
 
-    def _notes(self) -> list[str]:
-        notes = []
+    def _remarks(self) -> list[str]:
+        remarks = []
         if self.thawed:
-            notes.append(
-                f"Frozen layers were thawed: {some_of(self.thawed)}. "
+            remarks.append(
+                f"Frozen layers were unfrozen: {some_of(self.thawed)}. "
                 "keep_frozen (--keep-frozen) leaves them frozen."
             )
         if run := self.distillation:
             kept = f"step {run.kept_step:,}" if run.kept_step else "the start, as none was better"
-            notes.append(f"Distilled for {run.steps:,} steps in {run.minutes:.1f} min; kept {kept}")
-        return notes
+            until = f", until {run.stopped_by}" if run.stopped_by else ""
+            remarks.append(
+                f"Distilled for {run.steps:,} steps in {run.minutes:.1f} min{until}; kept {kept}"
+            )
+        return remarks
 
-    def _agreement(self) -> str:
-        if self.agreement_interval is None:
-            return ""
-        low, high = self.agreement_interval
-        return f"top-1 agreement {self.agreement:.1%} (95% interval {low:.1%} to {high:.1%}), "
+    def _comparison(self) -> Comparison:
+        metrics = (self.agreement, self.agreement_interval, self.output_error)
+        return Comparison(self.held_out_images, *metrics, math.nan, self.outputs)
 
 
 def _change(name: str, before: int, after: int) -> str:
     return f"{name}: {before:,} -> {after:,} ({after / before if before else 1:.1%})"
-
-
-def wilson_interval(hits: np.ndarray) -> tuple[float, float]:
-    low, high = binomtest(int(hits.sum()), len(hits)).proportion_ci(method="wilson")
-    return float(low), float(high)
-
-
-def compare(
-    original: keras.Model, converted: keras.Model, signature: Signature, images: Calibration
-) -> dict[str, Any]:
-    """The report's last four figures."""
-    hits, squares = [], np.zeros((len(signature.outputs), 2))
-    for batch in batches_of(images):
-        old, new = (model(batch, training=False) for model in (original, converted))
-        if signature.class_output:
-            answers = [np.argmax(signature.class_logits(y), 1) for y in (old, new)]
-            hits.append(answers[0] == answers[1])
-        outputs = zip(signature.outputs, *map(keras.tree.flatten, (old, new)), strict=True)
-        for number, (output, *pair) in enumerate(outputs):
-            a, b = (np.asarray(output.logits(y), "float64") for y in pair)
-            if output.kind == "classes":  # a shift of all the logits changes nothing
-                a, b = (y - y.mean(-1, keepdims=True) for y in (a, b))
-            squares[number] += np.square(b - a).sum(), np.square(a).sum()
-    same = np.concatenate(hits) if hits else None
-    return {
-        "held_out_images": len(images),
-        "agreement": None if same is None else float(same.mean()),
-        "agreement_interval": None if same is None else wilson_interval(same),
-        "output_error": float(np.sqrt(squares[:, 0] / (squares[:, 1] + 1e-60)).max()),
-    }

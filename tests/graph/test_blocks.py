@@ -5,7 +5,8 @@ import tensorflow as tf
 from keras import layers
 
 import keras_sharedbasis as sb
-from keras_sharedbasis.graph.blocks import Chain, patch
+from keras_sharedbasis.graph.blocks import patch
+from keras_sharedbasis.graph.chain import Chain
 from keras_sharedbasis.layers.private_api import all_layers
 from support import assert_same_weights, pixels, scramble
 

@@ -20,7 +20,6 @@ RECORDED = {
     }
     for folder in sorted(HERE.glob("v*"))
 }
-UNREADABLE = pytest.mark.xfail(strict=True, reason="Keras builds a Chain's links too late")
 
 
 def for_each(section, names=None):
@@ -31,7 +30,6 @@ def for_each(section, names=None):
             name,
             expected,
             id=f"{release}-{name.split()[0]}",
-            marks=[UNREADABLE] if name == "converted_block" else [],
         )
         for release, recorded in RECORDED.items()
         for name, expected in recorded.get(section, {}).items()

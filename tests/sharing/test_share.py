@@ -13,10 +13,12 @@ from keras import layers
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.deploy.fusing import lower
+from keras_sharedbasis.factorization import gradients
+from keras_sharedbasis.factorization.initialization import assign_weights
+from keras_sharedbasis.factorization.rescaling import rescale
 from keras_sharedbasis.layers.private_api import all_layers
-from keras_sharedbasis.sharing import distillation, measurements
+from keras_sharedbasis.sharing import distillation
 from keras_sharedbasis.sharing.conversion import Conversion
-from keras_sharedbasis.sharing.referee import Referee
 from support import SHARED, assert_same_weights, hub_weights, needs_shared, pixels, scramble
 
 IMAGES = pixels(40, 12)
@@ -64,7 +66,7 @@ def test_a_budget_that_the_model_already_meets_gives_the_same_function():
 def test_a_traced_calibration_gives_what_an_eager_one_does(monkeypatch):
     model = hand_built()
     eager = sb.share(model, IMAGES, 0.6)
-    monkeypatch.setattr(measurements, "_MACS_WORTH_TRACING", 0)
+    monkeypatch.setattr(gradients, "_MACS_WORTH_TRACING", 0)
     np.testing.assert_allclose(sb.share(model, IMAGES, 0.6)(IMAGES), eager(IMAGES), 0, 1e-4)
 
 
@@ -80,22 +82,32 @@ def test_rescaling_gives_each_output_its_spread_back(monkeypatch, use_bias):
         outputs = np.reshape(model(IMAGES), (-1, 16))
         return np.sqrt(np.mean(np.square(outputs - use_bias * outputs.mean(0)), 0))
 
-    model, verdicts = stack_of_convolutions(use_bias), iter([1, 0, 0, 1])
-    monkeypatch.setattr(Referee, "losses", lambda *_: np.array([next(verdicts)]))
+    def spread_error(rescaler):
+        monkeypatch.setattr("keras_sharedbasis.sharing.conversion.rescale_if_better", rescaler)
+        return np.abs(spread(conversion.within(0.4)[0]) / spread(model) - 1).mean()
+
+    model = stack_of_convolutions(use_bias)
     conversion = Conversion(model, IMAGES)
-    kept, undone = (spread(conversion.within(0.4)[0]) / spread(model) for _ in range(2))
-    assert np.abs(kept - 1).mean() < 0.02 and np.abs(undone - 1).mean() > 0.04
+    assert spread_error(lambda *arguments: rescale(*arguments[:4])) < 0.02
+    assert spread_error(lambda *_: None) > 0.04
 
 
-def test_rescaling_is_undone_if_it_harms(monkeypatch):
-    def harm(graph, rewriter, fits, images):
-        rewriter.assign(dataclasses.replace(fits[0], mix=3 * fits[0].mix))
+def test_rescaling_is_kept_only_if_it_helps(monkeypatch):
+    def error_with(gain_in_the_fit, gain_in_rescaling):
+        def assign_scaled(factorized, weights, gain=gain_in_the_fit):
+            scaled = dataclasses.replace(weights, coefficients=gain * weights.coefficients)
+            assign_weights(factorized, scaled)
 
-    conversion, errors = Conversion(stack_of_convolutions(), IMAGES), []
-    for stand_in in (harm, lambda *_: None):
-        monkeypatch.setattr("keras_sharedbasis.sharing.conversion.rescale", stand_in)
-        errors.append(conversion.within(0.25)[1].output_error)
-    assert errors[0] == errors[1]
+        def rescale(graph, factorized, fitted, images):
+            for weights in fitted:
+                assign_scaled(factorized, weights, gain_in_rescaling)
+
+        monkeypatch.setattr("keras_sharedbasis.sharing.conversion.assign_weights", assign_scaled)
+        monkeypatch.setattr("keras_sharedbasis.factorization.rescaling.rescale", rescale)
+        return conversion.within(0.25)[1].output_error
+
+    conversion = Conversion(stack_of_convolutions(), IMAGES)
+    assert error_with(1, 3) == error_with(3, 1) < error_with(3, 3)
 
 
 def test_a_basis_that_the_layers_really_share_is_found():
@@ -182,7 +194,13 @@ def test_the_result_is_an_ordinary_model_and_the_original_is_untouched(capsys):
     model.trainable = False
     shared = sb.share(model, IMAGES, allowed - 300)
     printed = capsys.readouterr().out
-    for words in ("3x3_over_8", "(depthwise or grouped): depthwise", "thawed", "MACs", "interval"):
+    for words in (
+        "3x3_over_8",
+        "(depthwise or grouped): depthwise",
+        "unfrozen",
+        "MACs",
+        "interval",
+    ):
         assert words in printed
 
     shared.compile(sb.MomentumSGD(0.01), keras.losses.SparseCategoricalCrossentropy(True))
@@ -213,11 +231,10 @@ def test_distillation_brings_the_outputs_nearer():
 
 
 def test_distillation_that_only_harms_keeps_the_first_state(monkeypatch):
-    monkeypatch.setattr(distillation, "_RELATIVE_RATE", 10.0)
+    monkeypatch.setattr(distillation, "_LEARNING_RATE", 10.0)
     clock = types.SimpleNamespace(monotonic=itertools.count(step=0.1).__next__)
-    monkeypatch.setattr(
-        distillation, "time", clock
-    )  # given more steps, the rate retreats and helps
+    # With more steps, the learning rate would back off until it helped.
+    monkeypatch.setattr(distillation, "time", clock)
     conversion = Conversion(hand_built(), IMAGES)
     shared, report = conversion.within(0.6, distill_minutes=0.03)
     assert report.distillation.kept_step == 0 < report.distillation.steps

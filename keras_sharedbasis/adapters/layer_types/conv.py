@@ -5,9 +5,8 @@ from typing import Any, ClassVar
 import keras
 from keras import layers
 
-from keras_sharedbasis.kernels.geometry import Sizes
 from keras_sharedbasis.adapters.base import FactorizableAdapter
-from keras_sharedbasis.kernels.geometry import Geometry
+from keras_sharedbasis.kernels.geometry import Geometry, Sizes
 from keras_sharedbasis.layers import plain_conv
 
 _BY_AXES = {1: layers.Conv1D, 2: layers.Conv2D, 3: layers.Conv3D}
@@ -15,7 +14,11 @@ _BY_AXES = {1: layers.Conv1D, 2: layers.Conv2D, 3: layers.Conv3D}
 
 class ConvAdapter(FactorizableAdapter):
     layer_types: ClassVar[tuple[type, ...]] = tuple(_BY_AXES.values())
-    exact_types: ClassVar[tuple[type, ...]] = (*layer_types, plain_conv.Conv2D, plain_conv.GroupedConv)
+    exact_types: ClassVar[tuple[type, ...]] = (
+        *layer_types,
+        plain_conv.Conv2D,
+        plain_conv.GroupedConv,
+    )
 
     def geometry(self, axes: int) -> Geometry:
         return Geometry.of(self.layer)

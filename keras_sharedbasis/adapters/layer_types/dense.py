@@ -5,9 +5,8 @@ from typing import Any
 import keras
 from keras import layers
 
-from keras_sharedbasis.kernels.geometry import Sizes
 from keras_sharedbasis.adapters.base import FactorizableAdapter
-from keras_sharedbasis.kernels.geometry import Geometry
+from keras_sharedbasis.kernels.geometry import Geometry, Sizes
 from keras_sharedbasis.layers.classifier import Classifier
 
 

@@ -4,8 +4,8 @@ import math
 
 from keras import layers
 
-from keras_sharedbasis.kernels.geometry import Sizes
 from keras_sharedbasis.adapters.base import Adapter
+from keras_sharedbasis.kernels.geometry import Sizes
 
 
 class EinsumDenseAdapter(Adapter):

@@ -1,15 +1,11 @@
 """Separable convolutions. The depthwise half stays, and the pointwise half is factorised."""
 
-from typing import Any
-
 import keras
 import numpy as np
 from keras import layers
 
-
-from keras_sharedbasis.kernels.geometry import Sizes
 from keras_sharedbasis.adapters.layer_types.conv import ConvAdapter
-from keras_sharedbasis.kernels.geometry import Geometry, Tensor
+from keras_sharedbasis.kernels.geometry import Geometry, Shape, Sizes, Tensor
 
 _DEPTHWISE_BY_AXES = {1: layers.DepthwiseConv1D, 2: layers.DepthwiseConv2D}
 _DEPTHWISE_OPTIONS = (
@@ -46,10 +42,13 @@ class SeparableConvAdapter(ConvAdapter):
     def kernel_input_shape(self, input_shape: Sizes, output_shape: Sizes) -> Sizes:
         return (*output_shape[:-1], self.layer.pointwise_kernel.shape[-2])
 
-    def layer_before_kernel(self, name: str, input_shape: Any) -> keras.Layer:
+    def layer_before_kernel(self, input_shape: Shape) -> keras.Layer:
         options = {option: getattr(self.layer, option) for option in _DEPTHWISE_OPTIONS}
         depthwise = _DEPTHWISE_BY_AXES[len(self.layer.kernel_size)](
-            use_bias=False, name=name, dtype=self.layer.dtype_policy, **options
+            use_bias=False,
+            name=f"{self.layer.name}_depthwise",
+            dtype=self.layer.dtype_policy,
+            **options,
         )
         depthwise.build(input_shape)
         depthwise.kernel.assign(self.layer.depthwise_kernel)

@@ -1,7 +1,7 @@
 """The layers of a network that is already shared."""
 
-from keras_sharedbasis.kernels.geometry import Sizes
 from keras_sharedbasis.adapters.base import Adapter, kernel_macs
+from keras_sharedbasis.kernels.geometry import Sizes
 from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.coefficient_conv import CoefficientConv
 

@@ -4,9 +4,9 @@ import keras
 import numpy as np
 from keras import layers
 
-from keras_sharedbasis.kernels.geometry import Sizes
 from keras_sharedbasis.adapters.base import kernel_macs
 from keras_sharedbasis.adapters.layer_types.conv import ConvAdapter
+from keras_sharedbasis.kernels.geometry import Sizes
 
 
 class TransposedConvAdapter(ConvAdapter):

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+import signal
 from pathlib import Path
 
 from keras_sharedbasis.cli.model_options import ConversionOptions
 from keras_sharedbasis.cli.printing import print_json
 from keras_sharedbasis.config.settings import flag
-from keras_sharedbasis.utils.errors import UserError, check_integer
-from keras_sharedbasis.utils.files import check_output_file
+from keras_sharedbasis.utils.errors import RunStopped, UserError, check_integer
+from keras_sharedbasis.utils.files import check_not_input, check_output_file
 from keras_sharedbasis.utils.gpus import claim_gpus
 from keras_sharedbasis.utils.onednn import request_onednn
 from keras_sharedbasis.utils.startup import require_tensorflow
@@ -53,8 +54,7 @@ class Share(ConversionOptions):
 def run(given: Share) -> None:
     source = given.locate(given.run)
     check_output_file(given.output, ".keras")
-    if given.output.resolve() == source[1].resolve():
-        raise UserError(f'--output would replace the original, "{source[1]}". Choose another name.')
+    check_not_input(given.output, source[1], given.data)
     request_onednn()
     require_tensorflow("share")
     claim_gpus()
@@ -84,3 +84,6 @@ def run(given: Share) -> None:
         print_json(dataclasses.asdict(report))
     else:
         print(report)
+    if report.distillation and (name := report.distillation.stopped_by):
+        message = f'Stopped early. The best state so far is saved in "{given.output}".'
+        raise RunStopped(message, status=128 + signal.Signals[name])
