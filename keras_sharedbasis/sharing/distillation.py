@@ -24,7 +24,7 @@ from keras_sharedbasis.utils.console import progress_bar
 from keras_sharedbasis.utils.signals import catching_signals
 
 _BATCH_SIZE = 8
-# Each step is relative to the size of a layer's outputs, so one learning rate suits any trained network.
+# Each step is relative to the size of a layer's outputs, so one value suits any trained network.
 _LEARNING_RATE = 2.5e-3
 _WARM_UP = 0.05
 _BACKOFF = 0.3  # scales the learning rate when the model is found worse than it began

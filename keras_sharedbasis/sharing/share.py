@@ -41,7 +41,8 @@ def share(
             The state that is best on images kept aside is returned, which may be the first.
             Ctrl-C or SIGTERM ends this early, with the best state so far.
         keep_frozen: Whether frozen layers stay frozen in the result. They are converted either way.
-        skip: The names of layers, blocks or nested models to leave as they are. `*` matches any text.
+        skip: The names of layers, blocks or nested models to leave as they are. In a name,
+            `*` matches any text.
         distill_epochs: A limit on distillation in passes over the images, which repeats exactly.
         ortho_weight: λ, for the result's later training.
         verbose: Print the report. Warnings are printed either way.
