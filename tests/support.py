@@ -24,6 +24,7 @@ SHARED = ROOT.parent / "shared"
 CIFAR10_TEST = SHARED / "data" / "cifar10_test.npz"
 CHECKPOINTS = SHARED / "data" / "checkpoints"
 COMMAND = str(Path(sys.executable).with_name("sharedbasis"))
+HUNG_SECONDS = 1200  # far beyond any test: it only keeps a hung process from stalling the suite
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs reference data in ../shared")
 
@@ -55,7 +56,7 @@ def start(*args, env=None):
     )
 
 
-def finish(process, timeout=600):
+def finish(process, timeout=HUNG_SECONDS):
     try:
         out, err = process.communicate(timeout=timeout)
     finally:
@@ -76,11 +77,15 @@ def free_port():
 
 
 def hub_weights(repository):
-    hub = pytest.importorskip("huggingface_hub")
+    """Only a missing network skips the test. If the hub answers with an error, the test fails."""
+    from huggingface_hub import errors, hf_hub_download
+
     try:
-        return Path(hub.hf_hub_download(repository, "model.safetensors"))
-    except Exception as error:
-        pytest.skip(f"cannot download {repository}: {type(error).__name__}")
+        return Path(hf_hub_download(repository, "model.safetensors"))
+    except errors.LocalEntryNotFoundError as error:
+        if isinstance(error.__cause__, errors.HfHubHTTPError):
+            raise
+        pytest.skip(f"needs the network, to download {repository}")
 
 
 def tiny_net(ortho_weight=10.0, dropout=0.0, classes=3):

@@ -51,6 +51,6 @@ def test_the_recipe_runs_end_to_end(path, monkeypatch, stripes):
 def test_the_demo_reads_held_out_digits(monkeypatch):
     monkeypatch.delenv("TF_ENABLE_ONEDNN_OPTS")  # the recipe's own choice, as in `make demo`
     recipe = ROOT / "recipes" / "imagenet_resnet50_shared.py"
-    result = finish(start(sys.executable, recipe, "--output", "run"), timeout=1200)
+    result = finish(start(sys.executable, recipe, "--output", "run"))
     assert result.status == 0 and "DEMO" in result.err, result.err
     assert json.loads(Path("run/metrics.json").read_text())["test_top1"] >= 0.95

@@ -3,10 +3,10 @@
 import contextlib
 import multiprocessing
 import os
+import select
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +26,7 @@ from keras_sharedbasis.data.pipeline.labelled import LabelledExamples
 from keras_sharedbasis.data.pipeline.loader import WORKERS_VARIABLE, Loader
 from keras_sharedbasis.data.pipeline.parts import Shard, TrainingParts
 from keras_sharedbasis.utils.errors import UserError
-from support import SHARED, needs_shared, pixels
+from support import HUNG_SECONDS, SHARED, finish, needs_shared, pixels
 
 ONE_DEVICE = tf.distribute.get_strategy()
 
@@ -103,10 +103,10 @@ def test_workers_that_finish_leave_no_shared_memory(tmp_path, monkeypatch):
     with contextlib.closing(Loader(shard_of(examples_in(tmp_path), 4))) as source:
         kept = [source.load(place) for place in range(4)]  # as TensorFlow may
     assert isinstance(kept[-1]["images"].base, np.memmap)
-    deadline = time.monotonic() + 20  # Grain frees it on a thread of its own
-    while any(Path(path).exists() for path in mapped()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+    from grain._src.python.ipc.shared_memory_array import SharedMemoryArray
+
+    SharedMemoryArray._del_thread_pool.apply(int)  # queues behind all that Grain's thread frees
+    assert not [path for path in mapped() if Path(path).exists()]
 
 
 def test_only_a_long_job_starts_workers(tmp_path, monkeypatch):
@@ -169,6 +169,7 @@ def test_workers_skip_the_script_load_no_framework_outlast_ctrl_c_and_end_with_a
             assert [script.stdout.readline() for _ in range(2)] == ["ran\n", "loaded\n"]
             running, children = input_workers(script.pid), psutil.Process(script.pid).children()
             assert len(running) == 2
+            handles = [os.pidfd_open(child.pid) for child in children]
             mapped = [part.path for worker in running for part in worker.memory_maps()]
             assert not [path for path in mapped if "/tensorflow/" in path]
             for number in (signal.SIGINT, signal.SIGTERM):
@@ -178,10 +179,11 @@ def test_workers_skip_the_script_load_no_framework_outlast_ctrl_c_and_end_with_a
             assert input_workers(script.pid) == running
         finally:
             script.kill()
-        out, err = script.communicate(timeout=60)  # the pipes close when the last child has ended
-    assert out == "" and "threads" not in err and "Traceback" not in err
-    for child in psutil.wait_procs(children, timeout=1)[1]:
-        assert child.status() == psutil.STATUS_ZOMBIE
+        result = finish(script)  # the pipes close when the last child has ended
+    assert result.out == "" and "threads" not in result.err and "Traceback" not in result.err
+    for handle in handles:
+        assert select.select([handle], [], [], HUNG_SECONDS)[0]  # readable once its process ends
+        os.close(handle)
 
 
 def test_a_bad_number_of_workers_is_refused(tmp_path, monkeypatch):

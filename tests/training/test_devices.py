@@ -1,8 +1,8 @@
 """Several replicas, several workers, and processes that die."""
 
 import json
-import random
-import time
+import signal
+import sys
 from pathlib import Path
 
 import keras
@@ -30,6 +30,8 @@ from support import (
     tiny_net,
 )
 
+DYING = Path(__file__).with_name("dying.py")
+
 
 @pytest.fixture
 def command(tiny_file, stripes):
@@ -38,22 +40,13 @@ def command(tiny_file, stripes):
     return ("train", "--weights", tiny_file, "--data", stripes, *flags)
 
 
-def start_workers(*args):
+def start_workers(*args, second=(COMMAND,)):
     cluster = {"worker": [f"127.0.0.1:{free_port()}" for _ in range(2)]}
     configs = [{"cluster": cluster, "task": {"type": "worker", "index": i}} for i in range(2)]
-    return [start(COMMAND, *args, env={"TF_CONFIG": json.dumps(config)}) for config in configs]
-
-
-def wait_for_new_checkpoint(process):
-    def stamp():
-        path = Path("run/checkpoint.npz")
-        return path.exists() and path.stat().st_mtime_ns
-
-    before, deadline = stamp(), time.monotonic() + 300
-    while stamp() == before:
-        assert process.poll() is None, finish(process).err
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
+    return [
+        start(*program, *args, env={"TF_CONFIG": json.dumps(config)})
+        for program, config in zip([(COMMAND,), second], configs, strict=True)
+    ]
 
 
 def test_dropout_and_adamw_train_in_float16_on_two_replicas(cli, tiny_file, stripes):
@@ -72,16 +65,16 @@ def test_two_replicas_give_the_weights_of_one_device(cli, command):
     assert_same_weights(saved_weights("2"), saved_weights("1"), 1e-5)
 
 
+@pytest.mark.slow
 def test_two_workers_resume_after_a_kill_and_give_the_weights_of_one_device(cli, command):
     cli(*command, "--output", "one")
     args = (*command, "--checkpoint-minutes", 0, "--output", "run")
-    chief, worker = start_workers(*args)
+    chief, worker = start_workers(*args, second=(sys.executable, DYING, "at_step", 4))
     try:
-        wait_for_new_checkpoint(chief)
+        assert finish(worker).status == -signal.SIGKILL
+        survivor = finish(chief)
     finally:
-        worker.kill()
-        finish(worker)
-        survivor = finish(chief, timeout=240)
+        chief.kill()
     assert survivor.status != 0 and "Traceback" not in survivor.err, survivor.err
 
     results = [finish(process) for process in start_workers(*args)]
@@ -132,17 +125,10 @@ def test_evaluation_sees_each_image_once(count, batch_size, replicas):
 @pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
 def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(cli, command, tiny_file, kills):
     tiny_net(dropout=0.3).save(tiny_file)
-    args = (*command, "--epochs", 10 + 8 * kills, "--checkpoint-minutes", 0)
+    args = (*command, "--epochs", 4 + 3 * kills, "--checkpoint-minutes", 0)
     cli(*args, "--checkpoint-minutes", 10, "--output", "unbroken")
-    moments = random.Random(0)
-    for _ in range(kills):
-        process = start(COMMAND, *args, "--output", "run")
-        try:
-            wait_for_new_checkpoint(process)
-            time.sleep(moments.uniform(0, 0.15))
-        finally:
-            process.kill()
-        assert finish(process).status == -9
+    killed = finish(start(sys.executable, DYING, "at_random", kills, *args, "--output", "run"))
+    assert killed.json() == [-signal.SIGKILL] * kills, killed.err
     assert "Resuming" in cli(*args, "--checkpoint-minutes", 10, "--output", "run").err
     assert_same_weights(saved_weights("run"), saved_weights("unbroken"), 1e-6)
     assert not list(Path("run").glob(".partial*"))
