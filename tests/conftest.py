@@ -1,6 +1,10 @@
+import gc
 import os
 
 os.environ["NO_GCE_CHECK"] = "true"
+if "PYTEST_XDIST_WORKER" in os.environ:  # it has one core, for which more threads would only spin
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "TF_NUM_INTRAOP_THREADS"):
+        os.environ.setdefault(name, "1")
 
 import keras
 import numpy as np
@@ -29,6 +33,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+# These take minutes each. They go first, so that no process is left to finish one alone.
+LONGEST = ("test_the_demo_reads", "test_the_notebook_reaches", "test_an_application")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.name.startswith(LONGEST))
+
+
+def pytest_collection_finish():
+    """Building and tracing models makes millions of objects, which Python would scan too often."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 10)
 
 
 @pytest.fixture(autouse=True)
