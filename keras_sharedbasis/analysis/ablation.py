@@ -27,7 +27,12 @@ def check_has_basis_norm(name: str) -> None:
 
 
 def gradient_panels(
-    name: str, images: Any, labels: Any, epochs: int = 2, batch_size: int = 64, seed: int = 0
+    name: str,
+    images: np.ndarray,
+    labels: np.ndarray,
+    epochs: int = 2,
+    batch_size: int = 64,
+    seed: int = 0,
 ) -> tuple[Figure, list[dict[str, Any]]]:
     """Train a network four times from one seed, and plot the gradients of its bases.
 
@@ -42,7 +47,15 @@ def gradient_panels(
         seed: For the initial weights and the order of the images.
 
     Returns:
-        The figure, and each panel's figures. The gradients are means over the steps and bases.
+        The figure, and each panel's metrics. The gradients are means over the steps and bases.
+
+    Raises:
+        UserError: If the model has no BN after its bases, or the images and labels do not match.
+
+    Example:
+
+    >>> images, labels = np.zeros((20, 8, 8, 3)), np.arange(20) % 2
+    >>> figure, metrics = gradient_panels("cifar_resnet20_s4u1", images, labels)  # doctest: +SKIP
     """
     check_has_basis_norm(name)
     if len(images) < 2 or len(images) != len(labels):

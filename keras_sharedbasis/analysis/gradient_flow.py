@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.private_api import all_layers
@@ -31,9 +31,25 @@ class GradientFlow(keras.callbacks.Callback):
         steps: The steps after which it measured.
         mean: By the name of each basis, its mean |gradient| at those steps.
         largest: The same for its largest |gradient|.
+
+    Raises:
+        UserError: If the backend is not TensorFlow, or the model has no trainable basis.
+
+    Example:
+
+    >>> x = keras.Input((4,))
+    >>> model = keras.Model(x, CoefficientConv(2)([x, SharedBasis(3, name="basis")(x)]))
+    >>> model.compile("sgd", "mse")
+    >>> inputs, targets = np.eye(4), np.ones((4, 2))
+    >>> flow = GradientFlow(inputs, targets, every=2)
+    >>> _ = model.fit(inputs, targets, epochs=3, verbose=0, callbacks=[flow])
+    >>> flow.steps, len(flow.mean["basis"])
+    ([1, 3], 2)
     """
 
-    def __init__(self, images: Any, labels: Any, every: int = 10, batch_size: int = 32) -> None:
+    def __init__(
+        self, images: np.ndarray, labels: np.ndarray, every: int = 10, batch_size: int = 32
+    ) -> None:
         super().__init__()
         require_tensorflow("GradientFlow")
         check_integer("every", every, 1)
@@ -73,8 +89,15 @@ class GradientFlow(keras.callbacks.Callback):
             self.mean.setdefault(basis.name, []).append(float(np.abs(gradient).mean()))
             self.largest.setdefault(basis.name, []).append(float(np.abs(gradient).max()))
 
-    def plot(self, axes: Axes | None = None) -> Any:
-        """Draw the mean (solid) and the largest (dotted) against the step. Returns the figure."""
+    def plot(self, axes: Axes | None = None) -> Figure | SubFigure:
+        """Draw the mean (solid) and the largest (dotted) against the step.
+
+        Args:
+            axes: Where to draw. By default, in a new figure.
+
+        Returns:
+            The figure.
+        """
         axes = axes or Figure(layout="constrained").subplots()
         for name in sorted(self.mean):
             (line,) = axes.semilogy(self.steps, self.mean[name], label=name)

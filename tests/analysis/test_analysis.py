@@ -74,3 +74,15 @@ def test_the_command_trains_the_four_panels(cli, stripes, monkeypatch):
         between = [c[~np.eye(len(c), dtype=bool)].mean() for c in cosines]
         assert row["basis_similarity"] == pytest.approx(np.mean(between), abs=1e-5)
     cli("analyze", "--model", "resnet50_shared", *flags).assert_refused("no BN between")
+
+
+def test_coefficients_on_different_bases_are_not_compared():
+    x = keras.Input((5, 6))
+    basis = sb.SharedBasis(4, name="basis")
+    convs = [sb.CoefficientConv(3, basis_range=half) for half in ((0, 2), (2, 4))]
+    model = keras.Model(x, [conv([x, basis(x)]) for conv in convs])
+    for conv in convs:
+        conv.coefficients.assign(np.ones((1, 2, 3)))
+    matrix = sb.cosine_similarities(model)["basis"]["coefficients"]
+    np.testing.assert_allclose(matrix, np.kron([[1, np.nan], [np.nan, 1]], np.ones((3, 3))), 1e-6)
+    assert "coefficients: mean 1.000" in sb.plot_similarities(model).axes[1].get_title()
