@@ -38,7 +38,7 @@ class SearchSettings(TrainSettings):
     tune_ortho_weight: bool = False
     """Search the penalty's strength too. Families without ranks always do."""
     baseline: bool = True
-    """Do not train the unshared network for comparison."""
+    """Whether the unshared network is trained too, for comparison. --no-baseline skips it."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

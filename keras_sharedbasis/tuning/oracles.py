@@ -8,8 +8,9 @@ import keras_tuner
 from sklearn.exceptions import ConvergenceWarning
 
 from keras_sharedbasis.config.search_settings import SearchSettings
+from keras_sharedbasis.tuning.distributed import WatchfulOracle
 from keras_sharedbasis.tuning.hypermodel import declare
-from keras_sharedbasis.tuning.private_api import BudgetedOracle
+from keras_sharedbasis.tuning.private_api import FinishingHyperband
 from keras_sharedbasis.tuning.space import RankSpace, Values
 
 OBJECTIVE = "val_top1"
@@ -20,15 +21,15 @@ def _response(values: Values | None) -> dict[str, Any]:
     return {"status": "STOPPED" if values is None else "RUNNING", "values": values}
 
 
-class _Random(BudgetedOracle, keras_tuner.oracles.RandomSearchOracle):
+class _Random(WatchfulOracle, keras_tuner.oracles.RandomSearchOracle):
     pass
 
 
-class _Hyperband(BudgetedOracle, keras_tuner.oracles.HyperbandOracle):
+class _Hyperband(WatchfulOracle, FinishingHyperband):
     pass
 
 
-class _Bayesian(BudgetedOracle, keras_tuner.oracles.BayesianOptimizationOracle):
+class _Bayesian(WatchfulOracle, keras_tuner.oracles.BayesianOptimizationOracle):
     def populate_space(self, trial_id: str) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             values = super().populate_space(trial_id)["values"]
@@ -37,7 +38,7 @@ class _Bayesian(BudgetedOracle, keras_tuner.oracles.BayesianOptimizationOracle):
         return _response(values)
 
 
-class _Grid(BudgetedOracle):
+class _Grid(WatchfulOracle):
     """KerasTuner's own grid does not save its place, and so stops short when resumed."""
 
     def populate_space(self, trial_id: str) -> dict[str, Any]:
@@ -50,7 +51,7 @@ class _Grid(BudgetedOracle):
         )
 
 
-def create_oracle(settings: SearchSettings, space: RankSpace) -> keras_tuner.Oracle:
+def create_oracle(settings: SearchSettings, space: RankSpace) -> WatchfulOracle:
     declare(space, hyperparameters := keras_tuner.HyperParameters())
     kinds = {"random": _Random, "hyperband": _Hyperband, "bayesian": _Bayesian, "grid": _Grid}
     options: dict[str, Any] = {

@@ -1,5 +1,6 @@
 """What the search needs of KerasTuner that it does not make public."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,11 @@ def is_worker() -> bool:
         return roles.has_chief_oracle() and not roles.is_chief_oracle()
     except RuntimeError as error:
         raise UserError(str(error)) from None
+
+
+def is_chief() -> bool:
+    """Whether this process hands out trials, and trains none."""
+    return roles.is_chief_oracle()
 
 
 class BudgetedOracle(keras_tuner.Oracle):
@@ -50,6 +56,38 @@ class BudgetedOracle(keras_tuner.Oracle):
         super().reload()
         self.ongoing_trials.clear()
         self._retry_queue = [key for key, trial in self.trials.items() if trial.status == "RUNNING"]
+
+    def requeue(self, trial: Any) -> None:
+        """Give a trial to the next worker that asks for one."""
+        self._retry_queue.append(trial.trial_id)
+
+
+class FinishingHyperband(keras_tuner.oracles.HyperbandOracle):
+    """Shrinks a bracket to the candidates that are left. KerasTuner's stops, promoting none."""
+
+    def _random_trial(self, trial_id: str, bracket: dict[str, Any]) -> dict[str, Any]:
+        response = super()._random_trial(trial_id, bracket)
+        if response["status"] == "RUNNING":
+            return response
+        bracket["is_short"] = True  # which is saved with the bracket
+        return self.populate_space(trial_id)
+
+    def _get_size(self, bracket_num: int, round_num: int) -> int:
+        planned = super()._get_size(bracket_num, round_num)
+        for bracket in self._brackets:
+            if bracket["bracket_num"] == bracket_num and bracket.get("is_short"):
+                return min(planned, math.ceil(len(bracket["rounds"][0]) / self.factor**round_num))
+        return planned
+
+
+def add_oracle_to_server(oracle: keras_tuner.Oracle, server: Any) -> Any:
+    """Returns the service, whose `stop_triggered` says that a worker was told to stop."""
+    from keras_tuner.src import protos
+    from keras_tuner.src.distribute.oracle_chief import OracleServicer
+
+    service = OracleServicer(oracle)
+    protos.get_service_grpc().add_OracleServicer_to_server(service, server)
+    return service
 
 
 class ResumableTuner(keras_tuner.Tuner):

@@ -29,9 +29,9 @@ from keras_sharedbasis.training.run import (
     warn_of_single_images,
 )
 from keras_sharedbasis.training.trainer import Trainer
-from keras_sharedbasis.tuning import report
+from keras_sharedbasis.tuning import distributed, report
 from keras_sharedbasis.tuning.oracles import OBJECTIVE, create_oracle
-from keras_sharedbasis.tuning.private_api import ResumableTuner, is_worker
+from keras_sharedbasis.tuning.private_api import ResumableTuner, is_chief, is_worker
 from keras_sharedbasis.tuning.space import RankSpace, Values
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import RunStopped
@@ -87,8 +87,8 @@ class _Search:
     def result(self, trial_id: str, settings: TrainSettings, score: float) -> report.Result:
         assert settings.model and settings.epochs
         counts = self.space.profile(settings.model)
-        figures = (settings.epochs, counts.parameters, counts.macs, round(score, 6))
-        return report.Result(trial_id, settings.model, settings.ortho_weight, *figures)
+        metrics = (settings.epochs, counts.parameters, counts.macs, round(score, 6))
+        return report.Result(trial_id, settings.model, settings.ortho_weight, *metrics)
 
 
 class _Tuner(ResumableTuner):
@@ -101,7 +101,8 @@ class _Tuner(ResumableTuner):
         values = trial.hyperparameters.values
         settings = self._search.trial_settings(values)
         try:
-            score = self._search.score(settings)
+            with distributed.heartbeat(self.oracle, trial.trial_id):
+                score = self._search.score(settings)
         except RunStopped:
             notify(f"Trial {trial.trial_id}: {settings.model} diverged.")
             raise keras_tuner.errors.FailedTrialError("diverged") from None
@@ -133,9 +134,20 @@ class _Tuner(ResumableTuner):
 def search(settings: SearchSettings) -> dict[str, Any]:
     """Search for ranks as `sharedbasis search` does, or resume.
 
+    Args:
+        settings: The family, the data, the budget, and how each trial is trained.
+
     Returns:
         What `metrics.json` holds: the winner, and the command that trains it. On a worker of a
         distributed search, nothing.
+
+    Raises:
+        UserError: If a setting or the data is unusable, or the output holds another search.
+
+    Example:
+
+    >>> settings = SearchSettings(data="cifar10", trials=12, max_parameters=150_000)
+    >>> search(settings)["command"]  # doctest: +SKIP
     """
     require_tensorflow("search")
     settings = settings.with_defaults(epochs=10) if settings.schedule != "paper" else settings
@@ -158,7 +170,10 @@ def search(settings: SearchSettings) -> dict[str, Any]:
             tuner = _Tuner(state, folder, Path(scratch or folder.path))
             tuner.save()
             try:
-                tuner.search()
+                if is_chief():
+                    distributed.serve(tuner.oracle)
+                else:
+                    tuner.search()
             except keras_tuner.errors.FatalError as error:
                 raise error.__cause__ or error from None
         return {} if is_worker() else _conclude(state, tuner, folder)

@@ -1,7 +1,8 @@
 """The candidates of a search, and which of them are within its budget."""
 
+import collections
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from keras_sharedbasis.config.families import Family
@@ -104,10 +105,27 @@ class RankSpace:
         limits = ((counts.parameters, self.max_parameters), (counts.macs, self.max_macs))
         return all(limit is None or count <= limit for count, limit in limits)
 
+    def nearest_within_budget(self, values: Values) -> Iterator[Values]:
+        """Every network that fits, from `within_budget(values)` outwards."""
+        seen = [self.within_budget(values)]
+        waiting = collections.deque(seen)
+        while waiting:
+            yield (current := waiting.popleft())
+            for name, options in self._size_choices.items():
+                place = options.index(current[name])
+                for option in reversed(options[max(place - 1, 0) : place + 2]):
+                    neighbour = {**current, name: option}
+                    if neighbour not in seen and self.fits(neighbour):
+                        seen.append(neighbour)
+                        waiting.append(neighbour)
+
+    @property
+    def _size_choices(self) -> dict[str, list[Any]]:
+        return {name: options for name, options in self.choices.items() if name != "ortho_weight"}
+
     def within_budget(self, values: Values) -> Values:
         """These values, with the largest stepped down until the candidate fits."""
-        values = dict(values)
-        sizes = {name: options for name, options in self.choices.items() if name != "ortho_weight"}
+        values, sizes = dict(values), self._size_choices
         while not self.fits(values):
             name = max(sizes, key=lambda n: sizes[n].index(values[n]) / len(sizes[n]))
             values[name] = sizes[name][sizes[name].index(values[name]) - 1]
