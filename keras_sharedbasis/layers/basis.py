@@ -50,7 +50,8 @@ class SharedBasis(PenalizedLayer):
     Args:
         rank: The number of filters.
         kernel_size: Their window: one integer, or one for each spatial axis. Use 1 for tokens.
-        ortho_weight: The strength of the orthogonality penalty. 0 turns it off.
+        ortho_weight: The strength of the orthogonality penalty. 0 turns it off. It may be set
+            later, also from a callback, after which `fit` traces its step again.
         groups: The number of groups, for a grouped convolution.
         channels: The number of channels that the filters read. With this and a tuple for
             `kernel_size`, the layer ignores the tensor that it is called on.
@@ -97,7 +98,7 @@ class SharedBasis(PenalizedLayer):
             check_integer("channels", channels, 1)
         self.rank = int(rank)
         self.kernel_size = as_sizes("kernel_size", kernel_size)
-        self.ortho_weight = float(ortho_weight)
+        self._ortho_weight = float(ortho_weight)
         self.groups = int(groups)
         self.channels = None if channels is None else int(channels)
         self.kernel_initializer = get_initializer(kernel_initializer)
@@ -132,6 +133,17 @@ class SharedBasis(PenalizedLayer):
         )
 
     @property
+    def ortho_weight(self) -> float:
+        return self._ortho_weight
+
+    @ortho_weight.setter
+    def ortho_weight(self, weight: float) -> None:
+        check_ortho_weight(weight)
+        if weight != self._ortho_weight:
+            self._ortho_weight = float(weight)
+            self.retrace_compiled_steps()
+
+    @property
     def is_penalized(self) -> bool:
         return self.ortho_weight > 0 and self.kernel.trainable
 
@@ -140,8 +152,7 @@ class SharedBasis(PenalizedLayer):
         return self.ortho_weight / self.rank**2 * gram_error(self.kernel)
 
     def call(self, inputs: Tensor) -> Tensor:
-        if self.is_penalized:
-            self.add_penalty_once(self.penalty)
+        self.add_penalty_once(self.penalty)
         return ops.cast(self.kernel, self.variable_dtype)
 
     def compute_output_spec(self, inputs: keras.KerasTensor) -> keras.KerasTensor:
@@ -164,6 +175,6 @@ class SharedBasis(PenalizedLayer):
         }
 
 
-def check_ortho_weight(weight: float) -> None:
+def check_ortho_weight(weight: float, name: str = "ortho_weight") -> None:
     if not (math.isfinite(weight) and weight >= 0):
-        raise UserError(f"ortho_weight must be 0 or more, not {weight!r}.")
+        raise UserError(f"{name} must be 0 or more, not {weight!r}.")

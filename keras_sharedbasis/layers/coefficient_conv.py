@@ -27,7 +27,7 @@ from keras_sharedbasis.layers.base import (
     serializable,
     serialize_attributes,
 )
-from keras_sharedbasis.layers.basis import flat_filters, gram_error
+from keras_sharedbasis.layers.basis import check_ortho_weight, flat_filters, gram_error
 from keras_sharedbasis.layers.batch_norm import BatchNorm
 from keras_sharedbasis.layers.private_api import PenalizedLayer
 from keras_sharedbasis.utils.errors import UserError, check_integer
@@ -137,7 +137,8 @@ class CoefficientConv(PenalizedLayer):
         self.use_bias = use_bias
         self.basis_norm = basis_norm
         self.basis_range = None if basis_range is None else _as_range(basis_range)
-        self.unique_penalty = float(unique_penalty)
+        self._unique_penalty = 0.0
+        self.unique_penalty = unique_penalty
         self.kernel_size = as_sizes("kernel_size", kernel_size)
         self.checks_kernel_size = kernel_size is not _DEFAULT_KERNEL_SIZE
         self.transposed = bool(transposed)
@@ -226,6 +227,17 @@ class CoefficientConv(PenalizedLayer):
         return None
 
     @property
+    def unique_penalty(self) -> float:
+        return self._unique_penalty
+
+    @unique_penalty.setter
+    def unique_penalty(self, weight: float) -> None:
+        check_ortho_weight(weight, "unique_penalty")
+        if weight != self._unique_penalty:
+            self._unique_penalty = float(weight)
+            self.retrace_compiled_steps()
+
+    @property
     def is_penalized(self) -> bool:
         penalizable = self.shared_rank and self.unique is not None and self.unique.trainable
         return bool(self.unique_penalty and penalizable)
@@ -241,22 +253,21 @@ class CoefficientConv(PenalizedLayer):
 
     def call(self, inputs: Any, training: bool | None = None, mask: Any = None) -> Tensor:
         x, basis = inputs if self.shared_rank else (inputs, None)
-        if self.is_penalized:
-            self.add_penalty_once(lambda: self.penalty(basis))
-        x = ops.cast(x, self.compute_dtype)
-        filters = ops.cast(self._unique_and_shared(basis), self.compute_dtype)
-        x = kernels().convolve(x, filters, Geometry.of(self), expected_batch_size(x, training))
+        self.add_penalty_once(lambda: self.penalty(basis))
+        filters = [] if self.unique is None else [self.unique]
+        if basis is not None:
+            filters.append(self.shared_filters(basis))
+        x = self.responses(ops.cast(x, self.compute_dtype), filters, training)
         if self.coefficients is not None:
             x = self._mix(x, training, self.compute_mask(inputs, mask))
         if self.bias is not None:
             x = kernels().add_bias(x, self.bias)
         return self.activation(x)
 
-    def _unique_and_shared(self, basis: Tensor | None) -> Tensor:
-        if basis is None:
-            return self.unique
-        shared = self.shared_filters(basis)
-        return shared if self.unique is None else ops.concatenate([self.unique, shared], -1)
+    def responses(self, x: Tensor, filters: list[Tensor], training: bool | None) -> Tensor:
+        """`x` convolved with the unique and the shared filters."""
+        kernel = ops.cast(ops.concatenate(filters, -1) if len(filters) > 1 else filters[0], x.dtype)
+        return kernels().convolve(x, kernel, Geometry.of(self), expected_batch_size(x, training))
 
     def _mix(self, responses: Tensor, training: bool | None, mask: Tensor | None) -> Tensor:
         """`BN(responses) @ coefficients`, without writing out the normalised responses."""

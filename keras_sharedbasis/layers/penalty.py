@@ -15,9 +15,19 @@ from keras_sharedbasis.utils.errors import UserError
 def orthogonality_penalty(model: keras.Layer) -> Tensor:
     """The scalar that the model's bases add to its loss, λ included.
 
-    It is 0 for a model with no basis, and a frozen basis adds nothing.
+    Bases are found at any depth, inside nested models and custom layers too.
 
-    >>> from keras_sharedbasis import create_model
+    Args:
+        model: Any model or layer.
+
+    Returns:
+        A float32 scalar tensor. It is 0 for a model with no basis, and a frozen basis adds nothing.
+
+    Raises:
+        UserError: If a layer with a `unique_penalty` is not given its basis in a functional model.
+
+    Example:
+
     >>> float(orthogonality_penalty(create_model("cifar_resnet20")))
     0.0
     """

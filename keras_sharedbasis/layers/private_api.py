@@ -1,5 +1,6 @@
 """What the layers and the optimizer need of Keras that it does not make public."""
 
+import gc
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -40,9 +41,30 @@ class PenalizedLayer(keras.Layer):
     def _losses(self, losses: Any) -> None:
         self._losses[:] = losses
 
+    @property
+    def is_penalized(self) -> bool:
+        raise NotImplementedError
+
     def add_penalty_once(self, penalty: Callable[[], Any]) -> None:
-        if not self._get_own_losses():
+        """For `call`. It adds nothing unless `is_penalized`."""
+        self.__dict__["_may_be_traced"] = True
+        if self.is_penalized and not self._get_own_losses():
             self.add_loss(penalty())
+
+    def retrace_compiled_steps(self) -> None:
+        """Make `fit` and `evaluate` see a new penalty weight, which they hold as a constant.
+
+        A variable would avoid that, but would become a part of every saved file. A layer does not
+        know the models that it is in, so they are looked for among all objects.
+        """
+        if not self.__dict__.get("_may_be_traced"):
+            return
+        for model in (item for item in gc.get_objects() if issubclass(type(item), keras.Model)):
+            steps = [s for s in ("train", "test") if vars(model).get(f"{s}_function") is not None]
+            if steps and any(layer is self for layer in all_layers(model)):
+                for step in steps:
+                    setattr(model, f"{step}_function", None)  # JAX caches while the old one lives
+                    getattr(model, f"make_{step}_function")()
 
 
 class CoupledDecayOptimizer(keras.optimizers.Optimizer):
