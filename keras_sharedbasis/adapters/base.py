@@ -8,11 +8,14 @@ from typing import Any, ClassVar
 import keras
 import numpy as np
 
+from keras_sharedbasis.adapters.convolution import Convolution
 from keras_sharedbasis.adapters.private_api import own_weights
 from keras_sharedbasis.kernels.geometry import Geometry, Shape, Sizes, Tensor
+from keras_sharedbasis.layers.batch_norm import stored_scale_and_shift
 
 UNSUPPORTED = "not a plain, channels-last convolution or Dense"
 GROUPED = "depthwise or grouped"
+_FOR_TRAINING = ("_initializer", "_regularizer", "_constraint", "lora_rank", "lora_alpha")
 
 
 def kernel_macs(kernel_shape: Sequence[int], feature_map: Sizes, channel_axis: int = -1) -> int:
@@ -25,6 +28,8 @@ class Adapter:
 
     layer_types: ClassVar[tuple[type, ...]] = ()
     has_macs: ClassVar[bool] = False
+    # Whether `fuse` makes a `FusedConv` of each of its `convolutions`, and not a `folded` copy.
+    becomes_fused_conv: ClassVar[bool] = True
 
     def __init__(self, layer: Any) -> None:
         self.layer = layer
@@ -47,11 +52,40 @@ class Adapter:
         """Whether, on inputs of `ndim` axes, this is a plain BN of the last one."""
         return False
 
+    def is_foldable(self) -> bool:
+        """Whether the layer is just its `convolutions` and its activation, and so can take a BN."""
+        return False
+
+    def convolutions(self) -> list[Convolution]:
+        """What a foldable layer computes before its activation, in running order."""
+        raise NotImplementedError
+
+    def folded(self, norm: keras.layers.BatchNormalization, input_shape: Shape) -> keras.Layer:
+        """A built float32 layer of the same class, which computes a foldable one and `norm`."""
+        *before, last = self.convolutions()
+        last = last.followed_by(*stored_scale_and_shift(norm))
+        layer = type(self.layer).from_config(self.inference_config() | {"use_bias": True})
+        layer.build(input_shape)
+        layer.set_weights([*map(self.kernel_in_own_layout, (*before, last)), last.bias])
+        return layer
+
+    def kernel_in_own_layout(self, convolution: Convolution) -> np.ndarray:
+        return convolution.kernel
+
+    def inference_config(self) -> dict[str, Any]:
+        config = self.layer.get_config() | {"dtype": "float32"}
+        return {key: value for key, value in config.items() if not key.endswith(_FOR_TRAINING)}
+
+    def bias(self) -> np.ndarray | None:
+        return keras.ops.convert_to_numpy(self.layer.bias) if self.layer.use_bias else None
+
 
 class KernelAdapter(Adapter):
     """For a layer that applies each of its kernels at every position of its output."""
 
     has_macs = True
+    # The classes that are known to do nothing besides. A subclass of one may.
+    exact_types: ClassVar[tuple[type, ...]] = ()
 
     @property
     def channel_axis(self) -> int:
@@ -61,12 +95,14 @@ class KernelAdapter(Adapter):
         kernels = [v for v in own_weights(self.layer) if v.ndim > 1 and "lora" not in v.name]
         return sum(kernel_macs(kernel.shape, output_shape, self.channel_axis) for kernel in kernels)
 
+    def is_foldable(self) -> bool:
+        is_plain = type(self.layer) in self.exact_types and self.channel_axis == -1
+        return is_plain and self.layer.built and not self.layer.quantization_mode
+
 
 class FactorizableAdapter(KernelAdapter, abc.ABC):
     """Shows a layer as a convolution over `axes` spatial axes, and makes what replaces it."""
 
-    # The classes that are known to do nothing besides. A subclass of one may.
-    exact_types: ClassVar[tuple[type, ...]] = ()
     kernel_name: ClassVar[str] = "kernel"  # as in the layer's `kernel_regularizer`
 
     def why_not_factorizable(self) -> str | None:
@@ -93,6 +129,10 @@ class FactorizableAdapter(KernelAdapter, abc.ABC):
     def kernel(self, axes: int) -> np.ndarray:
         """The kernel, in that shape."""
         return keras.ops.convert_to_numpy(self.layer.kernel).reshape(self.kernel_shape(axes))
+
+    def convolutions(self) -> list[Convolution]:
+        axes = len(getattr(self.layer, "kernel_size", ()))
+        return [Convolution(self.kernel(axes), self.geometry(axes), self.bias())]
 
     def kernel_inputs(self, x: Tensor) -> Tensor:
         """What the kernel is applied to, from the layer's input."""

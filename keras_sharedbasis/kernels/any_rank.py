@@ -15,15 +15,17 @@ Convolve2D = Callable[[Tensor, Tensor, Geometry], Tensor]
 CHANNELS_LAST = "channels_last"  # whatever Keras's default is
 
 
-def convolve(x: Tensor, kernel: Tensor, geometry: Geometry, convolve_2d: Convolve2D) -> Tensor:
-    """Any convolution, given a way to compute the plain 2-D ones."""
+def convolve(
+    x: Tensor, kernel: Tensor, geometry: Geometry, convolve_2d: Convolve2D, depthwise: bool = False
+) -> Tensor:
+    """Any convolution, given a way to compute the plain 2-D ones, which may be `depthwise`."""
     if geometry.is_plain_2d:
         return convolve_2d(x, kernel, geometry)
-    is_grouped = x.shape[-1] != kernel.shape[-2]
+    is_grouped = depthwise or x.shape[-1] != kernel.shape[-2]
     if geometry.is_pointwise(kernel.shape) and not is_grouped:
         return ops.matmul(x, ops.reshape(kernel, kernel.shape[-2:]))
     if geometry.axes < 2:
-        return _with_another_axis(x, kernel, geometry, convolve_2d)
+        return _with_another_axis(x, kernel, geometry, convolve_2d, depthwise)
     if geometry.transposed:
         return _transposed(x, kernel, geometry)
     if is_grouped or geometry.is_dilated:
@@ -35,7 +37,7 @@ def convolve(x: Tensor, kernel: Tensor, geometry: Geometry, convolve_2d: Convolv
 
 
 def _with_another_axis(
-    x: Tensor, kernel: Tensor, geometry: Geometry, convolve_2d: Convolve2D
+    x: Tensor, kernel: Tensor, geometry: Geometry, convolve_2d: Convolve2D, depthwise: bool
 ) -> Tensor:
     """A sequence as an image that is one pixel tall, and a vector as a sequence of one."""
     if geometry.padding == "causal":
@@ -43,11 +45,13 @@ def _with_another_axis(
         if geometry.transposed:
             return _crop_valid(convolve(x, kernel, valid, convolve_2d), x, kernel, geometry)
         x, geometry = pad(x, geometry.margins(x.shape[1:-1], kernel.shape)), valid
+    # A depthwise convolution needs equal strides, and any stride suits an axis of one pixel.
+    stride = geometry.strides[0] if depthwise and geometry.strides else 1
     taller = dataclasses.replace(
-        geometry, strides=(1, *geometry.strides), dilation=(1, *geometry.dilation)
+        geometry, strides=(stride, *geometry.strides), dilation=(1, *geometry.dilation)
     )
     x, kernel = ops.expand_dims(x, 1), ops.expand_dims(kernel, 0)
-    return ops.squeeze(convolve(x, kernel, taller, convolve_2d), 1)
+    return ops.squeeze(convolve(x, kernel, taller, convolve_2d, depthwise), 1)
 
 
 def pad(x: Tensor, margins: Sequence[Pair]) -> Tensor:

@@ -58,14 +58,10 @@ class Kernels:
         depthwise: bool,
         as_constants: bool,
     ) -> Tensor:
-        """A convolution and its bias, with no need of gradients. The weights may be copied.
-
-        A depthwise one is 2-D.
-        """
-        if depthwise:
-            x = _convolve_2d(ops.depthwise_conv, x, kernel, geometry)
-        else:
-            x = self.convolve(x, kernel, geometry)
+        """A convolution and its bias, with no need of gradients. The weights may be copied."""
+        operation = ops.depthwise_conv if depthwise else ops.conv
+        convolve_2d = functools.partial(_convolve_2d, operation)
+        x = any_rank.convolve(x, kernel, geometry, convolve_2d, depthwise)
         return x if bias is None else self.add_bias(x, bias)
 
     def add_bias(self, x: Tensor, bias: Tensor) -> Tensor:

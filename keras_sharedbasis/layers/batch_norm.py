@@ -3,6 +3,7 @@
 from typing import Any
 
 import keras
+import numpy as np
 
 from keras_sharedbasis.kernels.choice import kernels
 from keras_sharedbasis.kernels.geometry import Tensor
@@ -52,7 +53,7 @@ class BatchNorm(keras.layers.BatchNormalization):
             stored.assign(stored * self.momentum + seen * (1 - self.momentum))
 
 
-def stored_scale_and_shift(layer: keras.layers.BatchNormalization) -> tuple[Any, Any]:
+def stored_scale_and_shift(layer: keras.layers.BatchNormalization) -> tuple[np.ndarray, np.ndarray]:
     """What any BN layer does at inference, as float64 arrays."""
     scale = (layer.moving_variance.numpy().astype("float64") + layer.epsilon) ** -0.5
     if layer.scale:

@@ -28,6 +28,7 @@ class FusedConv(keras.Layer):
         activation: Any = None,
         as_constants: bool = False,
         transposed: bool = False,
+        passes_mask: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -37,7 +38,7 @@ class FusedConv(keras.Layer):
         self.activation = keras.activations.get(activation)
         self.as_constants, self.transposed = as_constants, transposed
         self.filters = self.kernel_shape[-1] * (self.kernel_shape[-2] if depthwise else 1)
-        self.supports_masking = Geometry.of(self).is_pointwise(self.kernel_shape)
+        self.supports_masking = self.passes_mask = passes_mask
 
     def build(self, input_shape: Shape) -> None:
         self.kernel = self.add_weight(self.kernel_shape, "zeros", name="kernel")
@@ -58,6 +59,9 @@ class FusedConv(keras.Layer):
         names = ("kernel_shape", "strides", "padding", "dilation_rate", "depthwise", "use_bias")
         return {
             **super().get_config(),
-            **{name: getattr(self, name) for name in (*names, "as_constants", "transposed")},
+            **{
+                name: getattr(self, name)
+                for name in (*names, "as_constants", "transposed", "passes_mask")
+            },
             "activation": keras.activations.serialize(self.activation),
         }

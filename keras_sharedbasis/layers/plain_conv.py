@@ -23,9 +23,3 @@ class Conv2D(keras.layers.Conv2D):
 @serializable
 class GroupedConv(Conv2D):
     """A grouped `Conv2D`. Keras's goes through XLA, which is slow on CPUs and cannot export."""
-
-
-def is_plain_conv(layer: object, depthwise: bool = False) -> bool:
-    """Whether a layer is a channels-last convolution that does nothing of its own besides."""
-    kinds = [keras.layers.Conv2D, Conv2D, GroupedConv, *[keras.layers.DepthwiseConv2D] * depthwise]
-    return type(layer) in kinds and getattr(layer, "data_format", None) == "channels_last"

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from keras_sharedbasis.kernels.geometry import Geometry
 from keras_sharedbasis.kernels.portable import Kernels
 from keras_sharedbasis.kernels.tensorflow.tuned import TunedKernels
+from support import run_python
 
 
 def by_loops(x, kernel, geometry):
@@ -99,3 +100,16 @@ def test_the_geometry_of_a_keras_layer_gives_its_outputs_at_any_size(kind, optio
 def test_an_output_padding_is_refused():
     with pytest.raises(ValueError, match="output_padding"):
         Geometry.of(keras.layers.Conv2DTranspose(4, 3, 2, output_padding=1))
+
+
+def test_fault_tensorflow_has_no_dilated_3d_convolution_on_a_cpu_without_onednn():
+    code = """
+import tensorflow as tf
+x, kernel = tf.ones((1, 3, 3, 3, 1)), tf.ones((2, 2, 2, 1, 1))
+try:
+    tf.nn.conv3d(x, kernel, [1] * 5, "VALID", dilations=[1, 2, 2, 2, 1])
+except tf.errors.OpError as error:
+    print(error.message)
+"""
+    out = run_python(code, env={"TF_ENABLE_ONEDNN_OPTS": "0", "CUDA_VISIBLE_DEVICES": ""})
+    assert "dilat" in out

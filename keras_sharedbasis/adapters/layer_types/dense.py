@@ -13,6 +13,7 @@ from keras_sharedbasis.layers.classifier import Classifier
 class DenseAdapter(FactorizableAdapter):
     layer_types = (layers.Dense,)
     exact_types = (layers.Dense, Classifier)
+    becomes_fused_conv = False  # runtimes have kernels for it, and a head is found by its class
 
     def geometry(self, axes: int) -> Geometry:
         return Geometry.pointwise(axes)

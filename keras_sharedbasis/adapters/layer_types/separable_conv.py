@@ -4,6 +4,7 @@ import keras
 import numpy as np
 from keras import layers
 
+from keras_sharedbasis.adapters.convolution import Convolution
 from keras_sharedbasis.adapters.layer_types.conv import ConvAdapter
 from keras_sharedbasis.kernels.geometry import Geometry, Shape, Sizes, Tensor
 
@@ -33,6 +34,11 @@ class SeparableConvAdapter(ConvAdapter):
 
     def kernel(self, axes: int) -> np.ndarray:
         return keras.ops.convert_to_numpy(self.layer.pointwise_kernel)
+
+    def convolutions(self) -> list[Convolution]:
+        kernel = keras.ops.convert_to_numpy(self.layer.depthwise_kernel)
+        depthwise = Convolution(kernel, Geometry.of(self.layer), depthwise=True)
+        return [depthwise, *super().convolutions()]
 
     def kernel_inputs(self, x: Tensor) -> Tensor:
         layer = self.layer

@@ -5,6 +5,7 @@ import numpy as np
 from keras import layers
 
 from keras_sharedbasis.adapters.base import kernel_macs
+from keras_sharedbasis.adapters.convolution import Convolution
 from keras_sharedbasis.adapters.layer_types.conv import ConvAdapter
 from keras_sharedbasis.kernels.geometry import Sizes
 
@@ -29,3 +30,9 @@ class TransposedConvAdapter(ConvAdapter):
 
     def kernel(self, axes: int) -> np.ndarray:
         return keras.ops.convert_to_numpy(self.layer.kernel).swapaxes(-1, -2)
+
+    def is_foldable(self) -> bool:
+        return super().is_foldable() and self.layer.output_padding is None
+
+    def kernel_in_own_layout(self, convolution: Convolution) -> np.ndarray:
+        return convolution.kernel.swapaxes(-1, -2)

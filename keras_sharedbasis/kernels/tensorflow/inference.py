@@ -34,29 +34,25 @@ def convolve(
             value = weight().numpy()
         return tf.constant(value)
 
+    def convolve_2d(x: tf.Tensor, kernel: tf.Tensor, geometry: Geometry) -> tf.Tensor:
+        x, geometry = pad_symmetrically(x, kernel.shape, geometry)
+        if not depthwise:
+            return convolution.plain(x, kernel, geometry)
+        strides, padding = (1, *geometry.strides, 1), geometry.padding.upper()
+        return tf.nn.depthwise_conv2d(x, kernel, strides, padding, None, geometry.dilation)
+
     is_grouped = x.shape[-1] != kernel.shape[-2]
     if geometry.is_plain_2d:
         x, geometry = pad_symmetrically(x, kernel.shape, geometry)
-    if not geometry.is_plain_2d:
-        x = any_rank.convolve(x, read(lambda: kernel), geometry, _whole_2d)
-    elif depthwise:
-        strides, padding = (1, *geometry.strides, 1), geometry.padding.upper()
-        x = tf.nn.depthwise_conv2d(
-            x, read(lambda: kernel), strides, padding, None, geometry.dilation
-        )
-    elif as_constants and convolution.winograd_pays(x, kernel.shape, geometry, x.shape[0]):
+    may_transform = as_constants and not depthwise
+    if may_transform and convolution.winograd_pays(x, kernel.shape, geometry, x.shape[0]):
         x = winograd.convolve_transformed(x, read(lambda: winograd.transform_kernel(kernel)))
     else:
-        x = convolution.plain(x, read(lambda: kernel), geometry)
+        x = any_rank.convolve(x, read(lambda: kernel), geometry, convolve_2d, depthwise)
     if bias is None:
         return x
     # Without oneDNN, TensorFlow merges `bias_add` into a kernel that refuses groups.
     return (tf.add if is_grouped else tf.nn.bias_add)(x, read(lambda: bias))
-
-
-def _whole_2d(x: tf.Tensor, kernel: tf.Tensor, geometry: Geometry) -> tf.Tensor:
-    x, geometry = pad_symmetrically(x, kernel.shape, geometry)
-    return convolution.plain(x, kernel, geometry)
 
 
 def run_in_parts(model: Callable[[tf.Tensor], Any], x: Any, output_dtypes: Any) -> Any:

@@ -10,7 +10,7 @@ def is_faster(kernel_shape: tuple[int, ...]) -> bool:
     return min(kernel_shape[2:]) >= _MIN_CHANNELS
 
 
-def convolve(x: tf.Tensor, kernel: tf.Tensor, strides: tuple[int, int]) -> tf.Tensor:
+def convolve(x: tf.Tensor, kernel: tf.Tensor, strides: tuple[int, ...]) -> tf.Tensor:
     """A convolution with "valid" padding."""
     window, filters = kernel.shape[:2], kernel.shape[3]
     if (*window, *strides) != (1, 1, 1, 1):
@@ -22,7 +22,7 @@ def convolve(x: tf.Tensor, kernel: tf.Tensor, strides: tuple[int, int]) -> tf.Te
 
 
 def locate(
-    x: tf.Tensor, window: tuple[int, int], strides: tuple[int, int]
+    x: tf.Tensor, window: tuple[int, int], strides: tuple[int, ...]
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The number of each patch's first pixel, and how far from it the patch's pixels are."""
     count, height, width = (x.shape[i] or tf.shape(x)[i] for i in range(3))
