@@ -13,6 +13,7 @@ from keras_sharedbasis.data import format1
 from keras_sharedbasis.data.arrays import open_arrays
 from keras_sharedbasis.data.depth import with_white_level
 from keras_sharedbasis.data.digits import open_digits
+from keras_sharedbasis.data.files.box_formats import refuse_box_file
 from keras_sharedbasis.data.files.folders import open_files
 from keras_sharedbasis.data.files.layouts import open_folder
 from keras_sharedbasis.data.files.split_folders import Layout, unwrap
@@ -29,7 +30,7 @@ from keras_sharedbasis.utils.errors import UserError, some_of
 Split = TypeVar("Split")
 
 MAX_VALIDATION_IMAGES = 5000
-_KINDS = "a folder, a label table (.csv or .tsv), an .npz file or a TFDS name"
+_KINDS = "a folder, a label table (.csv, .tsv or .xlsx), an .npz file or a TFDS name"
 
 
 def open_data(
@@ -62,6 +63,7 @@ def _open_source(
     layout: Layout | None = None,
     label_column: str | None = None,
     need_labels: bool = True,
+    workbooks: bool = True,
 ) -> Splits:
     if data is None:
         return open_digits()
@@ -70,12 +72,13 @@ def _open_source(
         folder = Folder(path)
         if folder.files(".npz") and not folder.holds_images:
             return _open_archives(folder, need_labels)
-        return open_folder(folder, layout, label_column)
+        return open_folder(folder, layout, label_column, workbooks)
     if path.is_file():
         if path.suffix.lower() == ".npz":
             return open_arrays(path, need_labels)
         if path.suffix.lower() in TABLE_SUFFIXES:
             return open_table(path, label_column)
+        refuse_box_file(path)
         raise UserError(f'Cannot use "{path}". Unpack an archive, or give {_KINDS}.')
     if is_prepared_copy(path) or is_tfds_name(data):
         return open_tfds(data, data_dir)
@@ -196,7 +199,15 @@ def split_images(splits: Splits, settings: TrainSettings, is_old: bool = False) 
 
 
 def _open(settings: TrainSettings, stored: dict[str, Any] | None) -> Splits:
-    splits = _open_source(settings.data, settings.data_dir, settings.layout, settings.label_column)
+    # Releases that stored no digest of the content passed over workbooks, and so do their runs.
+    workbooks = stored is None or "data_content" in stored
+    splits = _open_source(
+        settings.data,
+        settings.data_dir,
+        settings.layout,
+        settings.label_column,
+        workbooks=workbooks,
+    )
     if settings.white_level is None and (level := (stored or {}).get("white_level")):
         return {name: dataclasses.replace(s, white_level=level) for name, s in splits.items()}
     return with_white_level(splits, settings.white_level)

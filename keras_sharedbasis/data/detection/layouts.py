@@ -8,6 +8,7 @@ from pathlib import Path
 from keras_sharedbasis.data import format1
 from keras_sharedbasis.data.detection.coco import read_coco
 from keras_sharedbasis.data.detection.detection_set import DetectionSet
+from keras_sharedbasis.data.files.box_formats import refuse_box_formats
 from keras_sharedbasis.data.files.file_finder import FileFinder, check_size
 from keras_sharedbasis.data.files.tree import Folder
 from keras_sharedbasis.data.input_guard import check_not_output
@@ -69,6 +70,7 @@ def open_coco(path: Path, as_released: bool = False) -> dict[str, DetectionSet]:
         fault = f'no COCO "images" and "annotations" in {some_of(passed_over)}'
         note(f"Found {fault}, and so passed over it.")
     if not splits:
+        refuse_box_formats(root)
         raise UserError(
             f'Found no COCO labels in "{path}"{f" ({fault})" if passed_over else ""}. Expected '
             "files such as annotations/instances_train2017.json, with the images in train2017/."

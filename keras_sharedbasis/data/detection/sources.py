@@ -12,6 +12,7 @@ from keras_sharedbasis.data.depth import measure_range, spread, with_white_level
 from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.detection.layouts import open_coco
 from keras_sharedbasis.data.detection.tfds_source import open_tfds_boxes
+from keras_sharedbasis.data.files.box_formats import refuse_box_file
 from keras_sharedbasis.data.format1 import is_format1
 from keras_sharedbasis.data.images.decoding import BadImage, read_header
 from keras_sharedbasis.data.matching import categories_for_model
@@ -47,6 +48,7 @@ def _open(data: str, data_dir: Path | None, as_released: bool = False) -> dict[s
     is_json = path.is_file() and path.suffix.lower() == ".json"
     if is_json or (data and path.is_dir() and not is_prepared_copy(path)):
         return open_coco(path, as_released)
+    refuse_box_file(path)
     if is_prepared_copy(path) or is_tfds_name(data):
         return open_tfds_boxes(data, data_dir)
     fault = "is not a folder or a .json file" if path.exists() else "does not exist"

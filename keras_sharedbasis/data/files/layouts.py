@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from keras_sharedbasis.data.depth import spread
+from keras_sharedbasis.data.files.box_formats import refuse_box_formats
 from keras_sharedbasis.data.files.file_finder import FileFinder
 from keras_sharedbasis.data.files.folders import read_class_folders, read_classes
 from keras_sharedbasis.data.files.split_folders import (
@@ -30,19 +31,43 @@ _ROWS_COMPARED = 2000  # with the folders that their images are in
 
 
 def open_folder(
-    top: Folder, layout: Layout | None = None, label_column: str | None = None
+    top: Folder,
+    layout: Layout | None = None,
+    label_column: str | None = None,
+    workbooks: bool = True,
 ) -> Splits:
-    """Its splits, each labelled by its class folders or by a table."""
+    """Its splits, each labelled by its class folders or by a table, which may be a workbook."""
     if layout == "classes":
         return {"train": read_class_folders(top)}
     levels = unwrap(top)
     root, finder = levels[-1], FileFinder(top)
     places = [*levels, *_kaggle_root(top), *_table_places(root)]
     with held_notices() as about_tables:
-        tables = find_tables(places, finder, label_column)
+        tables = find_tables(places, finder, label_column, workbooks)
     wants_tables = layout == "table" or label_column is not None
     if wants_tables and not tables:
-        raise UserError(f'Found no table of file names and labels in "{top.path}". Add one.')
+        fault = f'Found no table of file names and labels in "{top.path}". Add one.'
+        raise UserError(" ".join([fault, *about_tables[:2]]))
+    # A data set of classes may come with boxes too, so those count only where nothing else does.
+    try:
+        splits = _read_layout(root, finder, tables, wants_tables, layout, about_tables)
+    except UserError:
+        if not tables:
+            refuse_box_formats(top)
+        raise
+    if not tables and len(next(iter(splits.values())).classes) == 1:
+        refuse_box_formats(top)
+    return splits
+
+
+def _read_layout(
+    root: Folder,
+    finder: FileFinder,
+    tables: list[LabelTable],
+    wants_tables: bool,
+    layout: Layout | None,
+    about_tables: list[str],
+) -> Splits:
     try:
         parts = find_split_folders(root, layout)
     except UserError:
@@ -155,7 +180,7 @@ def _is_needed(
         return True
     is_outside = not any(p.is_relative_to(f.path) for p in paths.values() for f in parts.values())
     if parts and is_outside and labelled.split_of_row(0) is None:
-        note(f'Not using "{table.path}": its images are in no split.')
+        note(f'Not using "{table.source}": its images are in no split.')
         return False
     roots = {root.path: root for root in classed.values() if len(root.image_folders) > 1}
     above = [parent for path in paths.values() for parent in path.parents[1:] if parent in roots]
@@ -172,13 +197,13 @@ def _is_needed(
         flag = "--layout table" if len(labelled.choices) == 1 else "--label-column"
         raise ambiguous(
             root,
-            f'"{table.path}" gives the classes in {some_of(list(labelled.choices))} (add {flag})',
+            f'"{table.source}" gives the classes in {some_of(list(labelled.choices))} (add {flag})',
             f"{names} are the classes (add --layout {'splits' if parts else 'classes'})",
         )
     known = {None, *(classed if parts else ())}
     adds_splits = not known.issuperset(labelled.row_splits or {labelled.split})
     if not adds_splits:
-        note(f'Not using "{table.path}": the class folders group the images alike.')
+        note(f'Not using "{table.source}": the class folders group the images alike.')
     return adds_splits
 
 

@@ -3,7 +3,7 @@
 import re
 
 from keras_sharedbasis.data.names import is_only_a_split, name_key, split_of, whole_number
-from keras_sharedbasis.data.tables.text import Table
+from keras_sharedbasis.data.tables.table import Table
 from keras_sharedbasis.utils.errors import UserError
 
 _KAGGLE_IMAGENET = "predictionstring"  # "synset x0 y0 x1 y1", once for each box

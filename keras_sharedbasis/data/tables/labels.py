@@ -9,15 +9,15 @@ from keras_sharedbasis.data.image_set import ImageSet, Splits
 from keras_sharedbasis.data.names import SPLITS, UNLABELLED, number_classes
 from keras_sharedbasis.data.notices import note
 from keras_sharedbasis.data.tables.search import LabelTable, read_given_table
-from keras_sharedbasis.data.tables.text import Table
+from keras_sharedbasis.data.tables.table import Table
 from keras_sharedbasis.utils.errors import UserError, some_of
 
 
 def open_table(path: Path, label_column: str | None) -> Splits:
-    """One table, whose images are in its folder or below it."""
+    """One file of labels, whose images are in its folder or below it."""
     labelled, finder = read_given_table(path, label_column)
-    if not (splits := label_images([labelled], finder)):
-        raise UserError(f'"{path}" labels no image in column {labelled.title}. Fill it in.')
+    if not (splits := label_images(labelled, finder)):
+        raise UserError(f'"{path}" labels no image in column {labelled[0].title}. Fill it in.')
     return splits
 
 
@@ -30,21 +30,24 @@ def label_images(tables: list[LabelTable], finder: FileFinder) -> Splits:
             if split not in sources:
                 sources[split], labels[split] = labelled, rows
             elif sources[split].split and not labelled.split:
-                note(f'Not using "{labelled.table.path}" for {split}, which has its own table.')
+                note(f'Not using "{labelled.table.source}" for {split}, which has its own table.')
             elif rows != labels[split]:
+                advice = "Give the one that you mean as --data, or move the other"
+                if sources[split].table.path == labelled.table.path:
+                    advice = "Put their rows in one sheet, or name each sheet for its split"
+                first, second = sources[split].table.source, labelled.table.source
                 raise UserError(
-                    f'Either "{sources[split].table.path}" or "{labelled.table.path}" could label '
-                    f"the {split} split. Give the one that you mean as --data, or move the other."
+                    f'Either "{first}" or "{second}" could label the {split} split. {advice}.'
                 )
     if unused := labels.pop(UNLABELLED, None):
-        path = sources[UNLABELLED].table.path
+        path = sources[UNLABELLED].table.source
         note(f'Not using the {len(unused):,} image(s) that "{path}" sets aside to predict on.')
     for split in labels.keys() - {"train"}:
         if overlap := len(labels[split].keys() & labels.get("train", {}).keys()):
             note(f"{overlap:,} image(s) of the {split} split are also in the train split.")
     splits = {}
     for split in filter(labels.__contains__, SPLITS):
-        source = f"{sources[split].table.path} (column {sources[split].title})"
+        source = f"{sources[split].table.source} (column {sources[split].title})"
         classes, numbers = number_classes(list(labels[split].values()))
         splits[split] = ImageSet.of_files(source, classes, numbers, list(labels[split]))
     return splits
@@ -55,7 +58,7 @@ def _read_rows(labelled: LabelTable, finder: FileFinder) -> dict[str, dict[str, 
     table, labels = labelled.table, labelled.labels
     if len(labelled.choices) > 1:
         raise UserError(
-            f'"{table.path}" has several columns that could hold the class: '
+            f'"{table.source}" has several columns that could hold the class: '
             f"{some_of(list(labelled.choices), 10)}. Choose one with --label-column."
         )
     _note_joined_labels(set(labels), table)
@@ -69,7 +72,9 @@ def _read_rows(labelled: LabelTable, finder: FileFinder) -> dict[str, dict[str, 
             rows = []
         if blank := len(all_rows) - len(rows):
             line = table.lines[min(set(all_rows) - set(rows))]
-            note(f'Not using {blank:,} row(s) of "{table.path}" with no label, as on line {line}.')
+            note(
+                f'Not using {blank:,} row(s) of "{table.source}" with no label, as on line {line}.'
+            )
         repeats = 0
         for row, path in zip(rows, _find_images(table, rows, finder, split), strict=True):
             known = splits.setdefault(split or finder.split_at(path) or "train", {})
@@ -80,7 +85,7 @@ def _read_rows(labelled: LabelTable, finder: FileFinder) -> dict[str, dict[str, 
                     f"earlier line as {known[path]}. Give each image one class."
                 )
         if repeats:
-            note(f'"{table.path}" repeats {repeats:,} row(s). Each image is used once.')
+            note(f'"{table.source}" repeats {repeats:,} row(s). Each image is used once.')
     return splits
 
 
@@ -88,7 +93,7 @@ def _note_joined_labels(labels: set[str], table: Table) -> None:
     parts = {label: re.split(r"[\s,;|]+", label) for label in sorted(labels)}
     if joined := [label for label, ps in parts.items() if len(ps) > 1 and labels.issuperset(ps)]:
         note(
-            f'"{table.path}" seems to give some images several labels, as "{joined[0]}". '
+            f'"{table.source}" seems to give some images several labels, as "{joined[0]}". '
             "Each such set is taken as one class."
         )
 
