@@ -102,10 +102,18 @@ class RunFolder:
             for name, value in config.items()
             # The data is known by its fingerprint, wherever it is now.
             if name in stored and stored[name] != value
-            if name not in (*_FREE_TO_CHANGE, "data", "classes", "data_fingerprint")
+            if name not in (*_FREE_TO_CHANGE, "data", "classes", "data_fingerprint", "data_content")
         ]
         if stored.get("data_fingerprint") != config["data_fingerprint"] and not changes:
             changes.append(f"the data is no longer what it was in {stored.get('data')}")
+        content = config.get("data_content")
+        # Earlier releases stored only the fingerprint of the labels.
+        if stored.get("data_content", content) != content and not changes:
+            raise UserError(
+                f'The images in "{config.get("data")}" are not those that "{self.path}" was '
+                "started on. Put them back, or choose another --output. To resume on them anyway, "
+                f'delete "data_content" from "{self.config}".'
+            )
         if changes:
             raise UserError(
                 f'"{self.path}" holds a different run: {"; ".join(changes)}. '

@@ -109,6 +109,7 @@ def open_arrays(path: Path, need_labels: bool = True) -> Splits:
                     images.read,
                     images.name,
                     has_class_names=names is not None or labels.dtype.kind in "US",
+                    checksum=archive.getinfo(f"{key}.npy").CRC,
                 )
             return splits
     except UserError:

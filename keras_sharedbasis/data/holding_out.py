@@ -4,13 +4,14 @@ import functools
 
 import numpy as np
 
+from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.image_set import ImageSet
 from keras_sharedbasis.data.images.decoding import BadImage
 from keras_sharedbasis.utils.errors import UserError, some_of
 
 
-def fault_of(images: ImageSet, index: int) -> str | None:
-    """Why an image cannot be read, if it cannot."""
+def fault_of(images: ImageSet | DetectionSet, index: int) -> str | None:
+    """Why an image cannot be read, if it cannot. A JPEG is decoded small, from all its bytes."""
     try:
         images.read(index, lambda _: (1, 1))
     except BadImage as error:

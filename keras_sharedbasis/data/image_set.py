@@ -25,6 +25,7 @@ class ImageSet:
     items: np.ndarray | None = None  # the source's numbers of a subset's images
     has_class_names: bool = True  # if not, `classes` are the labels written as text
     white_level: float | None = None  # of the images that have more than 8 bits
+    checksum: int | None = None  # of all the source's images, if its format stores one
 
     @classmethod
     def of_files(

@@ -1,8 +1,7 @@
 """Reading a data set as training would, and then every image in it."""
 
 import concurrent.futures
-import itertools
-import os
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -13,9 +12,10 @@ from keras_sharedbasis.data.detection.layouts import coco_files
 from keras_sharedbasis.data.detection.sources import open_detection_data, split_for_detection
 from keras_sharedbasis.data.files.file_finder import check_size
 from keras_sharedbasis.data.files.tree import Folder
+from keras_sharedbasis.data.holding_out import fault_of
 from keras_sharedbasis.data.image_set import ImageSet
-from keras_sharedbasis.data.images.decoding import BadImage
 from keras_sharedbasis.data.notices import held_notices, note
+from keras_sharedbasis.data.pipeline.loader import THREADS
 from keras_sharedbasis.data.sources import is_tfds_name, open_data, split_images
 from keras_sharedbasis.data.summary import AnySplits
 from keras_sharedbasis.data.tfds.source import find_builder, is_prepared_copy
@@ -75,25 +75,24 @@ def _looks_like_coco(file: Path) -> bool:
 
 
 def unreadable_images(splits: AnySplits) -> list[dict[str, str]]:
-    """Decode every image. JPEGs are decoded small, which still reads all their bytes."""
-
-    def check(job: tuple[str, ImageSet | DetectionSet, int]) -> dict[str, str] | None:
-        name, split, item = job
-        try:
-            split.read(item, lambda _: (1, 1))
-        except BadImage as error:
-            return {"file": split.name(item), "split": name, "reason": str(error)}
-        return None
-
-    jobs = (
-        (name, split, item)
+    return [
+        {"file": split.name(item), "split": name, "reason": reason}
         for name, split in splits.items()
-        for item in (split.items if isinstance(split, DetectionSet) else range(len(split)))
-    )
-    found: list[dict[str, str]] = []
-    bar = progress_bar(total=sum(map(len, splits.values())), desc="Reading every image")
-    with bar, concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as threads:
-        while batch := list(itertools.islice(jobs, _BATCH)):
-            found += filter(None, threads.map(check, batch))
+        for item, reason in faults_in(split).items()
+    ]
+
+
+def faults_in(split: ImageSet | DetectionSet) -> dict[int, str]:
+    """What is wrong with each unreadable image, found by decoding them all."""
+    items = split.items if isinstance(split, DetectionSet) else range(len(split))
+    check = functools.partial(fault_of, split)
+    faults: dict[int, str] = {}
+    bar = progress_bar(total=len(split), desc="Reading every image")
+    with bar, concurrent.futures.ThreadPoolExecutor(THREADS) as threads:
+        for start in range(0, len(items), _BATCH):
+            batch = items[start : start + _BATCH]
+            for item, fault in zip(batch, threads.map(check, batch), strict=True):
+                if fault:
+                    faults[item] = fault
             bar.update(len(batch))
-    return found
+    return faults

@@ -1,4 +1,6 @@
+import pickle
 import shutil
+import tempfile
 import tracemalloc
 import unicodedata
 from pathlib import Path
@@ -9,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import keras_sharedbasis as sb
+from keras_sharedbasis.data import spool
 from keras_sharedbasis.data.class_names import imagenet_names
 from keras_sharedbasis.data.holding_out import hold_out
 from keras_sharedbasis.data.image_set import ImageSet
@@ -133,6 +136,16 @@ def test_unusable_arrays_name_the_cause(arrays, cause):
     np.savez("data.npz", **arrays)
     with pytest.raises(UserError, match=cause):
         open_data("data.npz")
+
+
+def test_without_proc_a_spool_is_an_ordinary_file_that_goes_with_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(spool, "_PROCESSES", tmp_path / "absent")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.delattr(tempfile, "NamedTemporaryFile")  # which Windows cannot reopen
+    stored = spool.Spool([b"abc", b"def"])
+    assert pickle.loads(pickle.dumps(stored)).read(2, 3) == b"cde" == stored.read(2, 3)
+    del stored
+    assert not list(tmp_path.iterdir())
 
 
 def test_an_npz_is_not_held_in_memory():

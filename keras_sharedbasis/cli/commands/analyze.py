@@ -9,7 +9,7 @@ from keras_sharedbasis.cli.printing import print_json, print_table
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.settings import TrainSettings
 from keras_sharedbasis.utils.errors import UserError
-from keras_sharedbasis.utils.files import check_output_file
+from keras_sharedbasis.utils.files import check_not_input, check_output_file
 from keras_sharedbasis.utils.gpus import claim_gpus
 from keras_sharedbasis.utils.startup import require_tensorflow
 
@@ -36,6 +36,7 @@ class Analyze(ModelOptions):
 
 def run(given: Analyze) -> None:
     check_output_file(given.output, ".png")
+    check_not_input(given.output, given.run, given.weights)
     figure, rows = _similarity(given) if given.data is None else _gradient_panels(given)
     from keras_sharedbasis.utils.plotting import save_figure
 
@@ -72,9 +73,12 @@ def _gradient_panels(given: Analyze) -> tuple[Any, list[dict[str, Any]]]:
     require_tensorflow("Analysing gradients")
     claim_gpus()
     from keras_sharedbasis.analysis.ablation import check_has_basis_norm, gradient_panels
+    from keras_sharedbasis.data.input_guard import guarding_inputs
     from keras_sharedbasis.data.pipeline.labelled import LabelledExamples
     from keras_sharedbasis.data.sources import training_splits
 
     check_has_basis_norm(given.model)
-    arrays = LabelledExamples(training_splits(settings)["train"], (size, size)).as_arrays()
+    with guarding_inputs(given.output):
+        images = training_splits(settings)["train"]
+    arrays = LabelledExamples(images, (size, size)).as_arrays()
     return gradient_panels(given.model, *arrays, given.epochs, seed=given.seed)

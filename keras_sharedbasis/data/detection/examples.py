@@ -9,6 +9,7 @@ from PIL import Image
 
 from keras_sharedbasis.data.detection import masks
 from keras_sharedbasis.data.detection.detection_set import Annotations, DetectionSet
+from keras_sharedbasis.data.images.decoding import Encoded
 from keras_sharedbasis.data.images.transforms import least_size_to_scale, mirror
 from keras_sharedbasis.data.pipeline.examples import Example, Examples, Field
 from keras_sharedbasis.utils.errors import UserError, some_of
@@ -84,6 +85,9 @@ class DetectionExamples(Examples):
 
     def name(self, index: int) -> str:
         return self.dataset.name(self.dataset.items[index])
+
+    def stored(self, index: int) -> Encoded:
+        return self.dataset.stored(self.dataset.items[index])
 
     def annotations(self, index: int) -> Annotations:
         return self.dataset.annotations(self.dataset.items[index])

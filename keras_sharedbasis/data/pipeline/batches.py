@@ -1,15 +1,15 @@
 """Parts as tensors, dealt to the replicas and fetched ahead to their devices by `tf.data`."""
 
+import functools
 import math
-import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
 
-from keras_sharedbasis.data.pipeline.examples import Examples
-from keras_sharedbasis.data.pipeline.loader import Loader
+from keras_sharedbasis.data.pipeline.examples import Example, Examples
+from keras_sharedbasis.data.pipeline.loader import THREADS, Loader
 from keras_sharedbasis.data.pipeline.parts import (
     EvaluationParts,
     Parts,
@@ -17,8 +17,8 @@ from keras_sharedbasis.data.pipeline.parts import (
     TrainingParts,
     steps_per_epoch,
 )
+from keras_sharedbasis.utils.errors import UserError
 
-_THREADS = min(os.cpu_count() or 1, 16)  # more would only queue for the GIL
 _TENSOR_ALIGNMENT = 64
 
 
@@ -54,6 +54,8 @@ class Batches:
 
     def __init__(self, parts: Parts, elements: range, strategy: tf.distribute.Strategy) -> None:
         self._parts, self._elements = parts, elements
+        self._faults: list[UserError] = []
+        parts.examples.record_files()
         self._dataset = strategy.distribute_datasets_from_function(self._local_dataset)
         self.element_spec = self._dataset.element_spec
 
@@ -67,7 +69,10 @@ class Batches:
         with self:
             iterator = iter(self._dataset)
             for _ in self._elements:
-                yield next(iterator)
+                element = next(iterator)
+                if self._faults:
+                    raise self._faults[0]
+                yield element
 
     def _local_dataset(self, context: tf.distribute.InputContext) -> tf.data.Dataset:
         replicas = context.num_replicas_in_sync
@@ -75,14 +80,32 @@ class Batches:
         first = context.input_pipeline_id * local
         shard = Shard(self._parts, self._elements, replicas, range(first, first + local))
         self._loader = Loader(shard)
-        return _as_dataset(self._loader, self._parts, len(shard)).prefetch(2 * local)
+        load = functools.partial(_load_or_record, self._loader, self._parts, self._faults)
+        return _as_dataset(load, self._parts, len(shard)).prefetch(2 * local)
 
 
-def _as_dataset(loader: Loader, parts: Parts, count: int) -> tf.data.Dataset:
+def _load_or_record(loader: Loader, parts: Parts, faults: list[UserError], place: int) -> Example:
+    """TensorFlow would log an error with its traceback, and raise one of its own instead."""
+    try:
+        if not faults:
+            return loader.load(place)
+    except UserError as error:
+        faults.append(error)
+    return _placeholder(parts)
+
+
+def _placeholder(parts: Parts) -> Example:
+    return {
+        key: np.zeros((parts.size, *(side or 0 for side in field.shape)), field.dtype)
+        for key, field in parts.spec.items()
+    }
+
+
+def _as_dataset(load: Callable[[int], Example], parts: Parts, count: int) -> tf.data.Dataset:
     spec = parts.spec
 
     def load_arrays(place: np.ndarray) -> list[np.ndarray]:
-        arrays = loader.load(int(place))
+        arrays = load(int(place))
         return [_aligned(arrays[key]) for key in spec]
 
     @tf.autograph.experimental.do_not_convert
@@ -101,7 +124,7 @@ def _as_dataset(loader: Loader, parts: Parts, count: int) -> tf.data.Dataset:
             for key, field in spec.items()
         }
 
-    loaded = tf.data.Dataset.range(count).map(load_tensors, _THREADS, deterministic=True)
+    loaded = tf.data.Dataset.range(count).map(load_tensors, THREADS, deterministic=True)
     # Endless, or at every element the replicas would ask one another whether it was the last,
     # in an eager all-reduce that waits for the devices.
     return loaded.concatenate(tf.data.Dataset.range(1).repeat().map(never_used))

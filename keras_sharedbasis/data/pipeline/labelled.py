@@ -8,6 +8,7 @@ from keras_sharedbasis.config.metadata import Preprocessing
 from keras_sharedbasis.config.settings import Augmentation
 from keras_sharedbasis.data.image_set import ImageSet
 from keras_sharedbasis.data.images import transforms
+from keras_sharedbasis.data.images.decoding import Stored
 from keras_sharedbasis.data.images.resizing import FILTERS, Size
 from keras_sharedbasis.data.pipeline.examples import Example, Examples, Field
 from keras_sharedbasis.utils.errors import UserError
@@ -41,6 +42,9 @@ class LabelledExamples(Examples):
 
     def name(self, index: int) -> str:
         return self.images.name(index)
+
+    def stored(self, index: int) -> Stored:
+        return self.images.stored(index)
 
     def load(self, index: int, rng: np.random.Generator | None) -> Example:
         read = functools.partial(self.images.read, index)

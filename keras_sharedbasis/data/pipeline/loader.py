@@ -16,6 +16,7 @@ from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError, first_line
 
 WORKERS_VARIABLE = "SHAREDBASIS_INPUT_WORKERS"
+THREADS = min(os.cpu_count() or 1, 16)  # more would only queue for the GIL
 
 _MAX_WORKERS = 64
 # In seconds of CPU time:
@@ -29,7 +30,7 @@ class Loader:
 
     def __init__(self, shard: Shard) -> None:
         self._shard = shard
-        self._chosen_count = _chosen_worker_count()
+        self._chosen_count = chosen_worker_count()
         self._lock = threading.Lock()
         self._next_place = 0  # no thread has asked for this one or any later
         self._loaded, self._seconds, self._part_bytes = 0, 0.0, 0
@@ -96,7 +97,7 @@ def _worker_count(seconds_left: float) -> int:
     return count if count > 1 else 0
 
 
-def _chosen_worker_count() -> int | None:
+def chosen_worker_count() -> int | None:
     text = os.environ.get(WORKERS_VARIABLE, "").strip()
     if text and not (text.isdecimal() and int(text) <= 1024):
         raise UserError(f'{WORKERS_VARIABLE} must be a number from 0 to 1024, not "{text}".')

@@ -22,12 +22,14 @@ import numpy as np
 from keras_sharedbasis.data.pipeline import worker_main
 from keras_sharedbasis.data.pipeline.parts import Part, Shard
 from keras_sharedbasis.data.spool import Spool
+from keras_sharedbasis.utils.errors import UserError
 
 _PARTS_PER_WORKER = 4  # that Grain may hold at once, along its queues
 _FILES_PER_WORKER = 32  # its pipes, and the shared arrays of its parts
 _SHARED_MEMORY = Path("/dev/shm")  # on Linux
 _MIN_SHARED_BYTES = 2**12  # a smaller array is quicker through the pipe
 _STOPPED = "stopped"  # not None, which Grain would skip
+_REFUSED = "refused"
 
 _start_lock = threading.Lock()
 
@@ -45,7 +47,7 @@ class Workers:
             _in_a_worker(_Source(spool, places[n::count], self._stop), fits) for n in range(count)
         ]
         self._iterators: list[Any] = []
-        self._arrived: dict[int, Part] = {}
+        self._arrived: dict[int, Part | str] = {}
         self._next_place = places.start + count
 
     def start(self) -> None:
@@ -54,12 +56,15 @@ class Workers:
             self._iterators = [iter(dataset) for dataset in self._datasets]
             self._arrived = dict(zip(self.places, self._on_each(next), strict=False))
 
-    def take(self, place: int) -> Part:
+    def take(self, place: int) -> Part | None:
+        """None if the data is at fault. The parent, which knows more of it, then loads the part."""
         while self._next_place <= place:
             turn = self.places.index(self._next_place) % len(self._iterators)
             self._arrived[self._next_place] = next(self._iterators[turn])
             self._next_place += 1
-        arrays, unreadable = self._arrived.pop(place)
+        if isinstance(part := self._arrived.pop(place), str):
+            return None
+        arrays, unreadable = part
         return Part({key: _detached(array) for key, array in arrays.items()}, unreadable)
 
     def close(self, have_failed: bool = False) -> None:
@@ -125,7 +130,10 @@ class _Source:
     def __getitem__(self, position: int) -> Part | str:
         if position >= len(self._places) or self._stop.is_set():
             return _STOPPED
-        return self._shard[self._places[position]]
+        try:
+            return self._shard[self._places[position]]
+        except UserError:
+            return _REFUSED
 
 
 def usable_cores() -> int:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from google.protobuf import descriptor_pool, message_factory
 
+from keras_sharedbasis.data.files.file_states import DataVanished
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TFRecordFiles:
@@ -23,7 +25,9 @@ class TFRecordFiles:
         shard, offset, length = self.places[item]
         with Path(self.shards[shard]).open("rb") as file:
             file.seek(offset)
-            return file.read(length)
+            if len(record := file.read(length)) < length:
+                raise DataVanished.at(self.shards[shard])
+        return record
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,7 +42,11 @@ class Records:
 
     def features(self, item: int) -> Any:
         """The example's features, by their flattened names."""
-        return _example_class(self.schema).FromString(self.files[item]).features.feature
+        try:
+            record = self.files[item]
+        except (OSError, RuntimeError) as error:  # the second is ArrayRecord's
+            raise DataVanished.at(getattr(error, "filename", None) or self.name(item)) from None
+        return _example_class(self.schema).FromString(record).features.feature
 
     def image(self, item: int) -> bytes:
         return self.features(item)[self.image_key].bytes_list.value[0]
