@@ -12,6 +12,13 @@ Format = Literal["litert", "onnx", "saved_model"]
 Io = Literal["float32", "uint8", "int8"]
 
 LABELS_FILE = "labels.txt"
+# Where a SavedModel has its labels and its signature.
+EXTRAS_FOLDER, SIGNATURE_FILE = "assets.extra", "keras_sharedbasis.json"
+_SAVED_MODEL_FILES = (
+    *("saved_model.pb", "fingerprint.pb", "variables", "assets", EXTRAS_FOLDER),
+    *("variables/variables.index", "variables/variables.data-00000-of-00001"),
+    *(f"{EXTRAS_FOLDER}/{LABELS_FILE}", f"{EXTRAS_FOLDER}/{SIGNATURE_FILE}"),
+)
 _FORMATS: dict[str, Format] = {".tflite": "litert", ".onnx": "onnx"}
 
 
@@ -69,15 +76,30 @@ class Target:
                 f'Unknown suffix "{path.suffix}" in "{path}". '
                 "Use .tflite, .onnx, or none for a SavedModel folder."
             )
-        elif path.exists() and not _is_replaceable_folder(path):
+        elif path.exists() and not _is_saved_model_or_empty(path):
             raise UserError(f'"{path}" exists and is not a SavedModel. Choose another path.')
         elif self.int8:
             raise UserError("A SavedModel cannot be int8. Export to .tflite or .onnx.")
+        else:
+            _check_nothing_added(path)
 
 
-def _is_replaceable_folder(path: Path) -> bool:
+def _is_saved_model_or_empty(path: Path) -> bool:
     if not path.is_dir() or path.resolve() == Path.cwd():
         return False
-    own = {"saved_model.pb", "fingerprint.pb", "variables", "assets", "assets.extra", ".DS_Store"}
-    names = {child.name for child in path.iterdir()}
-    return not names or ("saved_model.pb" in names and names <= own)
+    return (path / "saved_model.pb").exists() or not any(path.iterdir())
+
+
+def _check_nothing_added(folder: Path) -> None:
+    for child in folder.rglob("*"):
+        is_ours = child.relative_to(folder).as_posix() in _SAVED_MODEL_FILES
+        if (not is_ours and child.name != ".DS_Store") or child.is_symlink():
+            raise not_ours(folder, child)
+
+
+def not_ours(folder: Path, file: Path) -> UserError:
+    """The refusal to replace a SavedModel folder that holds this file."""
+    return UserError(
+        f'Replacing "{folder}" would delete "{file}", which export did not write. '
+        "Move it away, or choose another path."
+    )

@@ -2,20 +2,28 @@
 
 import dataclasses
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import keras
+from numpy.typing import ArrayLike
 
 from keras_sharedbasis.config.formats import Io, Target
-from keras_sharedbasis.config.settings import Pixels
-from keras_sharedbasis.data.calibration import Calibration, as_calibration, fits_range
-from keras_sharedbasis.deploy import checking, litert, onnx_file, refusals, saved_model
+from keras_sharedbasis.config.metadata import Pixels
+from keras_sharedbasis.data.calibration import Calibration, as_calibration
+from keras_sharedbasis.deploy import checking, inputs, litert, onnx_file, refusals, saved_model
 from keras_sharedbasis.deploy.fusing import Goal, lower
+from keras_sharedbasis.deploy.micro import operations_of
+from keras_sharedbasis.deploy.report import ExportReport
 from keras_sharedbasis.deploy.serving import Serving, with_file_names
+from keras_sharedbasis.deploy.upsampling import with_resizes
 from keras_sharedbasis.graph.signature import NORMALIZATIONS, signature_of
 from keras_sharedbasis.graph.signature_edits import with_float_input
 from keras_sharedbasis.graph.steps import as_functional
+from keras_sharedbasis.inference.comparison import Comparison
+from keras_sharedbasis.inference.variation import variation_warning
+from keras_sharedbasis.layers.classifier import metadata_of
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError
 from keras_sharedbasis.utils.files import atomic_path
@@ -23,30 +31,11 @@ from keras_sharedbasis.utils.startup import require_tensorflow
 
 _WRITERS = {"litert": litert, "onnx": onnx_file, "saved_model": saved_model}
 _HELD_OUT_FRACTION = 0.2
-_LOW_AGREEMENT = 0.9
 _STREAMED_IMAGES = 500
-
-
-@dataclasses.dataclass(frozen=True)
-class ExportReport:
-    path: str
-    bytes: int
-    latency_ms: float  # the median for one image, on this machine
-    largest_difference: float  # from the Keras model's outputs
-    agreement: float | None = None  # of an int8 classifier's top class with the Keras model's
-    held_out_images: int = 0  # on which that was measured: they were not calibrated on
-
-    def __str__(self) -> str:
-        text = (
-            f"{self.path}: size {self.bytes:,} bytes, latency {self.latency_ms:.2f} ms, "
-            f"largest difference from Keras {self.largest_difference:.2g}"
-        )
-        if self.agreement is None:
-            return text
-        return (
-            f"{text}\nOn {self.held_out_images} images that were not calibrated on: "
-            f"top-1 agreement {self.agreement:.1%}"
-        )
+_POOR_INT8_REMEDY = (
+    "Check that the images are typical and in the model's range, and measure the file on labelled "
+    "data, or export it as float32."
+)
 
 
 def export(
@@ -55,7 +44,7 @@ def export(
     optimize: Goal = "size",
     *,
     int8: bool = False,
-    calibration_images: Any = None,
+    calibration_images: ArrayLike | Iterable[Any] | None = None,
     io: Io = "float32",
     batch_size: int | None = None,
     pixels: Pixels | None = None,
@@ -67,18 +56,34 @@ def export(
     and compared with the model before it replaces anything at `path`.
 
     Args:
-        model: A model with one image input.
+        model: A model with one input: images, signals, volumes or tokens.
         path: Where to write. The suffix chooses the format.
         optimize: `"size"` stores each basis once; `"latency"` runs fastest.
         int8: Quantise weights and activations.
         calibration_images: Typical inputs, as the model takes them: an array, or an iterable of
             batches with or without labels. `int8` needs a few hundred, and holds a fifth out to
-            measure its agreement with the model.
+            measure how near the file is to the model.
         io: `"uint8"` or `"int8"` makes an int8 `.tflite` file integer from end to end.
         batch_size: Fix the batch, which leaves no operation on shapes. By default it is open.
         pixels: The range that the model takes, for the file's metadata, where the model does not
             show it: `"0..255"`, `"0..1"`, `"-1..1"`, `"torch"` or `"caffe"`.
-        verbose: Print the size, the latency, the largest difference and the agreement.
+        verbose: Print the report. Warnings are always printed.
+
+    Returns:
+        An `ExportReport`: the size, the latency, how near the file is to the model, and what an
+        app must know about its input and outputs.
+
+    Raises:
+        UserError: If the format lacks one of the model's operations, a float32 file differs from
+            the model, or `path` cannot be written or holds files that `export` did not write.
+
+    Example:
+        >>> import keras, tempfile
+        >>> model = keras.Sequential([keras.Input((8, 8, 3)), keras.layers.Conv2D(4, 3)])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     report = export(model, f"{folder}/model.tflite", verbose=False)
+        >>> report.largest_difference < 1e-3
+        True
     """
     require_tensorflow("export")
     target = Target(Path(path).expanduser(), optimize, int8, io, batch_size)
@@ -101,6 +106,8 @@ class Exporter:
     def __init__(self, model: keras.Model, target: Target, pixels: Pixels | None = None) -> None:
         self._model, self._target = model, target
         self.signature = with_file_names(signature_of(model, pixels))
+        is_stated = bool(pixels or metadata_of(model).pixels) and self.signature.takes_photos
+        self.takes_images = is_stated or inputs.takes_images(model, self.signature)
         self._batch_size = target.batch_size or self.signature.batch_size
         if self.signature.batch_size not in (None, self._batch_size):
             raise UserError(
@@ -112,17 +119,20 @@ class Exporter:
                 f'Model "{model.name}" takes {self.signature.shape}, and an integer file has one '
                 "size. Choose it with --image-size, or build the model for it."
             )
+        if target.format == "saved_model":
+            saved_model.check_replaceable(target.path, self.signature)
         refusals.check_weights(model)
 
     def settle_pixels(self, images: Calibration | None, verbose: bool) -> None:
         """Where the model does not show its range, take that of the inputs that it was given."""
         signature = self.signature
-        if not signature.pixels_notice:
+        if not (self.takes_images and signature.pixels_notice):
             return
         pixels: Pixels | None = None
         if images is not None:
             extremes = images.extremes()
-            pixels = next((name for name in NORMALIZATIONS if fits_range(*extremes, name)), None)
+            guesses = (dataclasses.replace(signature, pixels=name) for name in NORMALIZATIONS)
+            pixels = next((g.pixels for g in guesses if inputs.fills_range(*extremes, g)), None)
         if pixels and (signature.channels == 3 or pixels not in ("torch", "caffe")):
             self.signature = dataclasses.replace(signature, pixels=pixels, pixels_known=True)
         if (verbose and pixels is None) or (images is not None and pixels != "0..255"):
@@ -133,43 +143,77 @@ class Exporter:
 
     def write(self, images: Calibration | None, calibrate_on: int | None = None) -> ExportReport:
         """`calibrate_on` is the most images that int8 may use. The others are held out."""
-        target, signature = self._target, self.signature
+        target, signature, model = self._target, self.signature, self._model
         held_out, int8_images = _split(images, calibrate_on) if target.int8 else (None, None)
-        samples = held_out or images or checking.made_up_inputs(signature)
-        tolerance, writer = checking.tolerance_for(self._model), _WRITERS[target.format]
-        with checking.true_float32(self._model):
-            may_split = target.format == "litert" and not target.int8
-            lowered = lower(as_functional(self._model), target.optimize, may_split=may_split)
-            lowered = with_float_input(lowered) if signature.takes_photos else lowered
-            serving = Serving(lowered, signature, self._batch_size, target.io, int8_images)
-            reference = checking.model_runner(self._model, signature)
+        samples = held_out or images or inputs.sample_inputs(model, signature)
+        tolerance, writer = checking.tolerance_for(model), _WRITERS[target.format]
+        with checking.true_float32(model):
+            serving = self._serving(int8_images)
+            reference = checking.model_runner(model, signature)
             with atomic_path(target.path) as draft, refusals.converting(serving):
                 refusals.check_no_python(serving)
                 writer.write(serving, draft)
-                found = checking.measure(writer.load(draft), reference, serving, samples, tolerance)
+                file = writer.load(draft)
+                comparison = checking.measure(file, reference, serving, samples, tolerance)
+                low, median, high = checking.latency_quartiles(
+                    file, samples[0], self._batch_size or 1
+                )
+        warnings = self._int8_warnings(images, comparison) if images and target.int8 else []
+        self._notify(warnings)
+        is_int8_litert = target.int8 and target.format == "litert"
         files = (target.path, *target.path.rglob("*"))
-        report = ExportReport(
+        return ExportReport(
             str(target.path),
-            sum(file.stat().st_size for file in files if file.is_file()),
-            found.latency_ms,
-            found.largest_difference,
-            found.agreement if held_out else None,
+            sum(path.stat().st_size for path in files if path.is_file()),
+            median,
+            comparison.largest_difference,
+            comparison.agreement if held_out else None,
             len(held_out or ()),
+            latency_quartiles_ms=(low, high),
+            comparison=comparison if held_out else None,
+            input=file.input,
+            outputs=file.outputs,
+            pixels=inputs.pixels_of(signature) if self.takes_images else None,
+            resizing=inputs.resizing_of(signature) if self.takes_images else None,
+            operations=operations_of(target.path) if is_int8_litert else None,
+            warnings=tuple(warnings),
         )
-        self._warn(report)
-        return report
 
-    def _warn(self, report: ExportReport) -> None:
-        signature, target = self.signature, self._target
-        if report.agreement is not None and report.agreement < _LOW_AGREEMENT:
-            notify(
-                f"warning: The int8 file agrees with the model on only {report.agreement:.1%} of "
-                f"{report.held_out_images} images. Check that they are typical and in the model's "
-                "range, and measure the file with `sharedbasis evaluate`, or export it as float32."
+    def _serving(self, int8_images: Calibration | None) -> Serving:
+        target, signature = self._target, self.signature
+        may_split = target.format == "litert" and not target.int8
+        lowered = lower(as_functional(self._model), target.optimize, may_split=may_split)
+        lowered = with_resizes(lowered)
+        takes_tokens = signature.dtype in inputs.TOKEN_TYPES and not self.takes_images
+        signature = dataclasses.replace(
+            signature,
+            dtype=signature.dtype if takes_tokens else "float32",
+            batch_size=self._batch_size,
+            pixels_known=signature.pixels_known and self.takes_images,
+        )
+        lowered = lowered if takes_tokens else with_float_input(lowered)
+        return Serving(lowered, signature, self.takes_images, target.io, int8_images)
+
+    def _int8_warnings(self, images: Calibration, comparison: Comparison) -> list[str]:
+        known = self.signature.pixels_known and self.takes_images
+        about_images = variation_warning(
+            images, dataclasses.replace(self.signature, pixels_known=known)
+        )
+        if len(images) == 1:
+            about_images = (
+                "warning: One calibration image leaves none to check the int8 file on. Use a few "
+                "hundred."
             )
-        if target.format == "litert" and signature.pixels in ("torch", "caffe"):
+        about_result = comparison.warnings("The int8 file", _POOR_INT8_REMEDY)
+        return [about_images, *about_result] if about_images else about_result
+
+    def _notify(self, warnings: list[str]) -> None:
+        for warning in warnings:
+            notify(warning)
+        pixels = self.signature.pixels
+        if self._target.format == "litert" and pixels in ("torch", "caffe"):
             notify(
-                f"MediaPipe cannot prepare {signature.pixels} pixels, and will refuse this file. "
+                f"MediaPipe cannot prepare {pixels} pixels, and will refuse this file. "
                 "Prepare its input yourself, or build that step into the model."
             )
 

@@ -1,62 +1,51 @@
-"""Writing, reading and running LiteRT files."""
+"""Writing and running LiteRT files."""
 
-import tempfile
+import collections
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import flatbuffers
 import numpy as np
 import tensorflow as tf
 from ai_edge_litert import schema_py_generated as schema
 from ai_edge_litert.interpreter import Interpreter
-from ai_edge_litert.tools import flatbuffer_utils
 
 from keras_sharedbasis.config.formats import LABELS_FILE
-from keras_sharedbasis.data.calibration import fits_range
-from keras_sharedbasis.deploy import saved_model
-from keras_sharedbasis.deploy.litert_metadata import METADATA_KEY, build_metadata
-from keras_sharedbasis.deploy.serving import (
-    INPUT_NAME,
-    SIGNATURE_KEY,
-    Contents,
-    Runner,
-    Serving,
+from keras_sharedbasis.deploy import litert_graph, litert_metadata, litert_storage, saved_model
+from keras_sharedbasis.deploy.inputs import black_and_white
+from keras_sharedbasis.deploy.loaded_file import (
+    LoadedFile,
+    TensorInfo,
+    only_input,
+    presumed_signature,
 )
-from keras_sharedbasis.graph.signature import NORMALIZATIONS, Output, Signature
-from keras_sharedbasis.graph.signature_probes import Activation
-
-_BUFFER_ALIGNMENT = 16
-_ACTIVATIONS: dict[str, Activation] = {
-    "SOFTMAX": "softmax",
-    "LOG_SOFTMAX": "log_softmax",
-    "LOGISTIC": "sigmoid",
-}
-_KEEP_VALUES = ("QUANTIZE", "DEQUANTIZE", "RESHAPE", "SQUEEZE")
+from keras_sharedbasis.deploy.serving import SIGNATURE_KEY, Serving, labels_of
+from keras_sharedbasis.graph.signature import Signature
+from keras_sharedbasis.utils.disk import writing_to
+from keras_sharedbasis.utils.scratch import scratch_folder
 
 
 def write(serving: Serving, path: Path) -> None:
-    model = flatbuffer_utils.read_model_from_bytearray(bytearray(_convert(serving)))
+    model = litert_storage.unpack(_convert(serving))
     if serving.io != "float32":
-        _check_integer_only(model)
-    _compact(model)
-    name_of = {entry.tensorIndex: entry.name.decode() for entry in model.signatureDefs[0].outputs}
-    order = [name_of[index] for index in model.subgraphs[0].outputs]
-    _attach(model, METADATA_KEY, build_metadata(serving.signature, serving.io, order))
-    _attach(model, SIGNATURE_KEY, serving.signature.to_json().encode())
-    model.buffers = [_AlignedBuffer(buffer.data) for buffer in model.buffers]
-    path.write_bytes(flatbuffer_utils.convert_object_to_bytearray(model))
-    if serving.signature.class_output:
+        litert_graph.check_integer_only(model)
+    litert_graph.order_outputs(model, [output.name for output in serving.signature.outputs])
+    litert_graph.dense_as_convolutions(model)
+    litert_storage.store_constants_once(model)
+    litert_graph.separate_biases(model)
+    litert_storage.attach(model, litert_metadata.KEY, litert_metadata.build(serving))
+    litert_storage.attach(model, SIGNATURE_KEY, serving.signature_json.encode())
+    path.write_bytes(litert_storage.pack(model))
+    if labels := labels_of(serving.signature):
         # LiteRT's convention for a model's associated files is a zip archive at its end.
         with zipfile.ZipFile(path, "a") as archive:
-            archive.writestr(LABELS_FILE, serving.labels_text.encode(errors="backslashreplace"))
+            archive.writestr(LABELS_FILE, labels)
 
 
 def _convert(serving: Serving) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
-        saved_model.write(serving, Path(folder))
-        converter = tf.lite.TFLiteConverter.from_saved_model(folder)
+    with scratch_folder() as folder, writing_to():
+        saved_model.write(serving, folder)
+        converter = tf.lite.TFLiteConverter.from_saved_model(str(folder))
         if serving.int8_images is not None:
             converter.optimizations = [tf.lite.Optimize.DEFAULT]
             converter.representative_dataset = lambda: ([b] for b in _calibration_batches(serving))
@@ -68,128 +57,64 @@ def _convert(serving: Serving) -> bytes:
 
 
 def _calibration_batches(serving: Serving) -> Iterator[np.ndarray]:
-    """For an integer input, they span exactly black to white, so that it takes a photo's bytes.
+    """For an integer input, they span exactly black to white, so that it takes an image's bytes.
 
-    The converter scales the input by the extremes that it sees, which dim photos do not reach.
+    The converter scales the input by the extremes that it sees, which dim images do not reach.
     """
-    signature = serving.signature
-    mean, deviation = map(np.array, NORMALIZATIONS[signature.pixels])
-    black, white = float(min(-mean / deviation)), float(max((255 - mean) / deviation))
-    takes_bytes = serving.io != "float32" and signature.takes_photos
-    if takes_bytes and serving.int8_images is not None:
-        takes_bytes = fits_range(*serving.int8_images.extremes(), signature.pixels)
+    black, white = black_and_white(serving.signature.pixels)
     for batch in serving.calibration_batches():
-        if takes_bytes:
+        if serving.spans_pixel_range:
             batch = batch.clip(black, white)
             batch.flat[0], batch.flat[-1] = black, white
         yield batch
 
 
-def _check_integer_only(model: schema.ModelT) -> None:
-    floats = (schema.TensorType.FLOAT16, schema.TensorType.FLOAT32, schema.TensorType.FLOAT64)
-    for graph in model.subgraphs:
-        for operator in graph.operators:
-            name = _operator_name(model, operator)
-            reads_floats = any(graph.tensors[i].type in floats for i in operator.inputs if i >= 0)
-            if reads_floats and name != "QUANTIZE":
-                place = graph.tensors[operator.outputs[0]].name.decode()
-                raise ValueError(f'LiteRT has no integer form of {name}, at "{place}"')
+def load(path: Path, threads: int = 1) -> LoadedFile:
+    """Open a file of any converter."""
+    content = path.read_bytes()
+    runtime = Interpreter(model_content=content, num_threads=threads)
+    model = litert_storage.unpack(content)
+    graph = model.subgraphs[0]
+    ends = next((ends for ends in model.signatureDefs or () if ends.subgraphIndex == 0), None)
+    given = only_input(_describe(graph, graph.inputs, ends.inputs if ends else []))
+    outputs = _describe(graph, graph.outputs, ends.outputs if ends else [])
+    input_index, output_indices = graph.inputs[0], graph.outputs
+    prepared_shape: tuple[int, ...] | None = None
+
+    def run(inputs: np.ndarray) -> list[np.ndarray]:
+        nonlocal prepared_shape
+        if inputs.shape != prepared_shape:
+            runtime.resize_tensor_input(input_index, inputs.shape)
+            runtime.allocate_tensors()
+            prepared_shape = inputs.shape
+        runtime.set_tensor(input_index, inputs)
+        runtime.invoke()
+        return [runtime.get_tensor(index) for index in output_indices]
+
+    if stored := litert_storage.attachment(model, SIGNATURE_KEY):
+        return LoadedFile(run, given, outputs, Signature.from_json(stored))
+    metadata = litert_storage.attachment(model, litert_metadata.KEY)
+    activations = [litert_graph.last_activation(model, index) for index in graph.outputs]
+    labels = litert_metadata.read_labels(path, metadata)
+    signature = presumed_signature(path, given, outputs, activations, labels)
+    return LoadedFile(run, given, outputs, signature, litert_metadata.read_normalization(metadata))
 
 
-def _operator_name(model: schema.ModelT, operator: schema.OperatorT) -> str:
-    return flatbuffer_utils.opcode_to_name(model, operator.opcodeIndex)
-
-
-def _compact(model: schema.ModelT) -> None:
-    """Store equal constants once, and drop inner tensors' names, which outweigh a small model."""
-    first_with: dict[bytes, int] = {}
-    for graph in model.subgraphs:
-        for index, tensor in enumerate(graph.tensors):
-            if index not in graph.inputs and index not in graph.outputs:
-                tensor.name = f"t{index}".encode()
-            if (data := model.buffers[tensor.buffer].data) is not None and len(data):
-                tensor.buffer = first_with.setdefault(bytes(data), tensor.buffer)
-    in_use = {*first_with.values(), *(entry.buffer for entry in model.metadata or ())}
-    for index, buffer in enumerate(model.buffers):
-        if index not in in_use:
-            buffer.data = None
-
-
-def _attach(model: schema.ModelT, name: str, content: bytes) -> None:
-    model.metadata = [*(model.metadata or ()), schema.MetadataT(name, len(model.buffers))]
-    model.buffers.append(schema.BufferT(np.frombuffer(content, "uint8")))
-
-
-class _AlignedBuffer(schema.BufferT):
-    """The schema asks for aligned data, and the Python code that is generated from it forgets."""
-
-    data: Any
-
-    def Pack(self, builder: flatbuffers.Builder) -> int:
-        if self.data is not None:
-            self.data = np.frombuffer(self.data, "uint8")
-            builder.Prep(_BUFFER_ALIGNMENT, len(self.data))
-        return super().Pack(builder)
-
-
-def read(path: Path) -> Contents:
-    model = flatbuffer_utils.read_model_from_bytearray(bytearray(path.read_bytes()))
-    graph, ends = model.subgraphs[0], model.signatureDefs[0]
-    makers = {index: operator for operator in graph.operators for index in operator.outputs}
-
-    def shape(index: int) -> tuple[int | None, ...]:
+def _describe(
+    graph: schema.SubGraphT, indices: list[int], entries: list[schema.TensorMapT]
+) -> tuple[TensorInfo, ...]:
+    """Each tensor has its name in the signature, if there is one, and else its own."""
+    names = collections.defaultdict(list)  # one tensor may be several outputs
+    for entry in entries:
+        names[entry.tensorIndex].append(entry.name)
+    described = []
+    for index in indices:
         tensor = graph.tensors[index]
-        return tuple(int(n) if n >= 0 else None for n in tensor.shapeSignature or tensor.shape)
-
-    def activation(index: int) -> Activation:
-        name = _operator_name(model, makers[index]) if index in makers else ""
-        if name in _KEEP_VALUES:
-            return activation(makers[index].inputs[0])
-        return _ACTIVATIONS.get(name, "logits")
-
-    outputs = [
-        Output(end.name.decode(), shape(end.tensorIndex)[1:], activation(end.tensorIndex))
-        for end in ends.outputs
-    ]
-    entries = {entry.name.decode(): model.buffers[entry.buffer] for entry in model.metadata or ()}
-    stored = entries.get(SIGNATURE_KEY)
-    return Contents(
-        shape({end.name.decode(): end.tensorIndex for end in ends.inputs}[INPUT_NAME]),
-        tuple(outputs),
-        _read_labels(path),
-        Signature.from_json(bytes(stored.data)) if stored else None,
-    )
-
-
-def _read_labels(path: Path) -> tuple[str, ...] | None:
-    if not zipfile.is_zipfile(path):
-        return None
-    with zipfile.ZipFile(path) as archive:
-        return tuple(archive.read(LABELS_FILE).decode().splitlines())
-
-
-def load(path: Path, threads: int = 1) -> Runner:
-    """Integer input and output are converted from and to the real values that they stand for."""
-    runner = Interpreter(
-        model_content=path.read_bytes(), num_threads=threads
-    ).get_signature_runner()
-    given, results = runner.get_input_details()[INPUT_NAME], runner.get_output_details()
-
-    def run(images: np.ndarray) -> list[np.ndarray]:
-        outputs = runner(images=_quantized(images, given))
-        return [_real(outputs[name], results[name]) for name in sorted(outputs)]
-
-    return run
-
-
-def _quantized(values: np.ndarray, tensor: dict[str, Any]) -> np.ndarray:
-    scale, zero = tensor["quantization"]
-    if scale:
-        limits = np.iinfo(tensor["dtype"])
-        values = np.round(values / np.float32(scale) + zero).clip(limits.min, limits.max)
-    return values.astype(tensor["dtype"], copy=False)
-
-
-def _real(values: np.ndarray, tensor: dict[str, Any]) -> np.ndarray:
-    scale, zero = tensor["quantization"]
-    return (values.astype("float32") - zero) * scale if scale else values
+        name = names[index].pop(0) if names[index] else tensor.name or b"%d" % index
+        shape = tuple(n if n >= 0 else None for n in litert_graph.declared_shape(tensor))
+        scale, zero_point = None, None
+        if len(scales := litert_graph.scales_of(tensor)):
+            scale, zero_point = float(scales[0]), int(tensor.quantization.zeroPoint[0])
+        dtype = litert_graph.type_name(tensor)
+        described.append(TensorInfo(name.decode(errors="replace"), dtype, shape, scale, zero_point))
+    return tuple(described)

@@ -67,6 +67,6 @@ def converting(serving: Serving) -> Iterator[None]:
         raise UserError(
             f'Could not export "{serving.signature.name}": {reason}. Nothing was written. '
             "Replace what is not supported, or try another format."
-        ) from error
+        ) from error  # in which `atomic_path` can recognise a full disk
     finally:
         logging.disable(level)

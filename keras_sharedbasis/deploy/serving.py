@@ -10,9 +10,10 @@ import tensorflow as tf
 
 from keras_sharedbasis.config.formats import Io
 from keras_sharedbasis.data.calibration import Calibration
-from keras_sharedbasis.graph.signature import Output, Signature, run_model
+from keras_sharedbasis.deploy.inputs import fills_range
+from keras_sharedbasis.graph.signature import Signature, run_model
 
-# From a float32 batch to the outputs, in the order of their names.
+# From a batch of real values to those of the outputs, in the order that the file lists them.
 Runner = Callable[[np.ndarray], list[np.ndarray]]
 
 INPUT_NAME = "images"
@@ -21,15 +22,42 @@ SIGNATURE_KEY = "keras_sharedbasis"  # of the metadata entry that holds a file's
 
 @dataclasses.dataclass(frozen=True)
 class Serving:
-    model: keras.Model  # fused
-    signature: Signature  # with its outputs named as in the file
-    batch_size: int | None
+    """A model that is ready to be written.
+
+    Attributes:
+        model: The fused model.
+        signature: With the file's batch size and output names, and the type of its real values.
+        takes_images: False for signals, volumes and tokens, to which no pixel range applies.
+        io: The type that an int8 file has in place of float32, at its input and outputs.
+        int8_images: What to calibrate on, for an int8 file.
+    """
+
+    model: keras.Model
+    signature: Signature
+    takes_images: bool
     io: Io
     int8_images: Calibration | None
 
     @property
     def input_spec(self) -> list[tf.TensorSpec]:
-        return [tf.TensorSpec((self.batch_size, *self.signature.shape), tf.float32, INPUT_NAME)]
+        shape = (self.signature.batch_size, *self.signature.shape)
+        return [tf.TensorSpec(shape, self.signature.dtype, INPUT_NAME)]
+
+    @property
+    def input_type(self) -> str:
+        """That of the file. Tokens are never quantised."""
+        return self.io if self.signature.dtype == "float32" else self.signature.dtype
+
+    @property
+    def signature_json(self) -> str:
+        return dataclasses.replace(self.signature, dtype=self.input_type).to_json()
+
+    @functools.cached_property
+    def spans_pixel_range(self) -> bool:
+        """Whether the input is an integer whose scale is to reach exactly from black to white."""
+        if self.io == "float32" or not self.takes_images or self.int8_images is None:
+            return False
+        return fills_range(*self.int8_images.extremes(), self.signature)
 
     @functools.cached_property
     def function(self) -> tf.types.experimental.PolymorphicFunction:
@@ -39,16 +67,20 @@ class Serving:
 
         return tf.function(serve, input_signature=self.input_spec, autograph=False)
 
-    @property
-    def labels_text(self) -> str:
-        """A line for each unit of the class output. One binary unit scores the second class."""
-        names = self.signature.classes[-self.signature.require_class_output().units :]
-        return "".join(" ".join(name.splitlines()) + "\n" for name in names)
-
     def calibration_batches(self) -> Iterator[np.ndarray]:
         assert self.int8_images is not None
-        size = self.batch_size or 1
-        return (filled(batch, size).astype("float32") for batch in self.int8_images.batches(size))
+        size = self.signature.batch_size or 1
+        for batch in self.int8_images.batches(size):
+            yield filled(batch, size).astype(self.signature.dtype)
+
+
+def labels_of(signature: Signature) -> bytes | None:
+    """A classifier's `labels.txt`, with a line a unit. One binary unit scores the second class."""
+    output = signature.class_output
+    if output is None or output.predicts != "class":
+        return None
+    lines = (" ".join(name.splitlines()) + "\n" for name in signature.classes[-output.units :])
+    return "".join(lines).encode(errors="backslashreplace")
 
 
 def with_file_names(signature: Signature) -> Signature:
@@ -75,13 +107,3 @@ def run_in_batches(run: Runner, images: np.ndarray | Calibration, size: int) -> 
         run(filled(images[start : start + size], size)) for start in range(0, len(images), size)
     )
     return [np.concatenate(output)[: len(images)] for output in zip(*parts, strict=True)]
-
-
-@dataclasses.dataclass(frozen=True)
-class Contents:
-    """What can be read from an exported file without running it."""
-
-    input_shape: tuple[int | None, ...]  # with the batch
-    outputs: tuple[Output, ...]  # as the file's last operations show them
-    class_names: tuple[str, ...] | None
-    signature: Signature | None  # the first release stored none

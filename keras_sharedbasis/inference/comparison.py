@@ -133,8 +133,8 @@ class Comparison:
         texts = []
         for output in self.outputs:
             text = str(output)
-            if output.agreement is not None and output.agreement == self.agreement:
-                assert self.agreement_interval is not None
+            is_class = output.predicts == "class"
+            if is_class and self.agreement_interval and output.agreement == self.agreement:
                 low, high = self.agreement_interval
                 text += f" (95% interval {low:.1%} to {high:.1%})"
             texts.append(f'"{output.name}": {text}' if len(self.outputs) > 1 else text)
@@ -192,10 +192,12 @@ def compare_outputs(signature: Signature, pairs: Iterable[tuple[Any, Any]]) -> C
         flat = keras.tree.flatten(expected), keras.tree.flatten(found)
         for tally, old, new in zip(tallies.values(), *flat, strict=True):
             tally.add(old, new)
-    agreement, interval = None, None
-    if signature.class_output and (hits := tallies[signature.class_output].hits):
-        agreement, interval = float(np.mean(hits)), wilson_interval(np.array(hits))
     metrics = tuple(tally.result() for tally in tallies.values())
+    agreement, interval = None, None
+    if scores := signature.class_output:
+        agreement = metrics[signature.outputs.index(scores)].agreement
+        if agreement is not None:
+            interval = wilson_interval(np.array(tallies[scores].hits))
     return Comparison(
         metrics[0].images,
         agreement,

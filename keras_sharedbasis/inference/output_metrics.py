@@ -8,11 +8,14 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_sharedbasis.config.metadata import Predicts
 from keras_sharedbasis.graph.signature import Output
 
 _LOW_AGREEMENT = 0.9
 _LOW_OVERLAP = 0.85
 _HIGH_ERROR = 0.25
+# Scores may move a good deal and keep their answers, but they may also be values after all.
+_HIGH_ERROR_OF_SCORES = 0.6
 _FEWEST_TO_EXPECT_VARIETY = 5
 _RARE_CLASS = 0.01  # of the foreground: the overlap of fewer pixels is mostly chance
 _FLOAT32_NOISE = 1e-6
@@ -25,6 +28,7 @@ class OutputMetrics:
     Attributes:
         name: The output's.
         images: How many were compared.
+        predicts: Whether it gives a class, values or a mask, which decides the metric.
         agreement: For classes, the fraction of images with the same top class.
         overlap: For a mask or a set of labels, the mean intersection over union of the classes
             other than the commonest, which is taken for the background.
@@ -35,32 +39,34 @@ class OutputMetrics:
 
     name: str
     images: int
+    predicts: Predicts
     agreement: float | None
     overlap: float | None
     error_to_spread: float
     has_one_answer: bool
 
     def __str__(self) -> str:
+        if self.predicts == "value":
+            return f"error {self.error_to_spread:.1%} of the values' spread"
         if self.agreement is not None:
             return f"top-1 agreement {self.agreement:.1%}"
-        if self.overlap is not None:
-            return f"overlap (IoU) {self.overlap:.1%}"
-        return f"error {self.error_to_spread:.1%} of the values' spread"
+        return f"overlap (IoU) {self.overlap:.1%}"
 
     @property
     def fault(self) -> str | None:
         """The rest of a sentence about the converted model, if this output is poor."""
         if math.isnan(self.error_to_spread):
             return "gives NaN or infinity"
-        if self.agreement is not None:
-            if self.agreement < _LOW_AGREEMENT:
-                return (
-                    f"agrees with the original on only {self.agreement:.1%} of {self.images} images"
-                )
-        elif self.overlap is not None:
-            if self.overlap < _LOW_OVERLAP:
-                return f"has an overlap (IoU) of only {self.overlap:.1%} with the original"
-        elif self.error_to_spread > _HIGH_ERROR:
+        if (
+            self.predicts != "value"
+            and self.agreement is not None
+            and self.agreement < _LOW_AGREEMENT
+        ):
+            return f"agrees with the original on only {self.agreement:.1%} of {self.images} images"
+        if self.overlap is not None and self.overlap < _LOW_OVERLAP:
+            return f"has an overlap (IoU) of only {self.overlap:.1%} with the original"
+        limit = _HIGH_ERROR if self.predicts == "value" else _HIGH_ERROR_OF_SCORES
+        if self.error_to_spread > limit:
             return f"is off by {self.error_to_spread:.0%} of the spread of the original's values"
         return None
 
@@ -74,6 +80,7 @@ class OutputTally:
         self.largest_difference = 0.0
         self._images = 0
         self._squared_error = self._squared_size = 0.0
+        self._squared_logit_error = self._squared_logit_size = 0.0
         # The spread is summed about the first image's values, so that no offset costs precision.
         self._first: np.ndarray | None = None
         self._offsets, self._squared_offsets = np.zeros(()), 0.0
@@ -89,15 +96,19 @@ class OutputTally:
         with np.errstate(invalid="ignore"):  # infinities end as NaN, which is reported
             self.largest_difference = np.abs(found - expected).max(initial=self.largest_difference)
             old, new = self._logits(expected), self._logits(found)
+            self._squared_logit_error += np.square(new - old).sum()
+            self._squared_logit_size += np.square(old).sum()
+            if self._output.activation != "logits":  # a probability rounded to 0 has no logit
+                old, new = expected.astype("float64"), found.astype("float64")
             self._add_values(old, new)
         self._images += len(old)
-        if _has_classes(self._output):
+        if self._output.kind in ("classes", "binary"):
             old, new = (
                 _as_array(self._output.class_logits(y)).argmax(1) for y in (expected, found)
             )
             self.hits += (old == new).tolist()
             self._add_answers(old)
-        elif _has_regions(self._output):
+        elif self._output.predicts != "value":
             axis = _class_axis(self._output, expected)
             old, new = (_regions(self._output, y, axis) for y in (expected, found))
             self._expected.update(_counts(old))
@@ -127,19 +138,25 @@ class OutputTally:
     @property
     def relative_error(self) -> float:
         """The root mean square error, over the root mean square of the original's logits."""
-        return float(np.sqrt(self._squared_error / (self._squared_size + 1e-60)))
+        return float(np.sqrt(self._squared_logit_error / (self._squared_logit_size + 1e-60)))
 
     def result(self) -> OutputMetrics:
         """The metrics of all that has been counted."""
         spread = self._squared_offsets - np.square(self._offsets).sum() / self._images
         is_constant = bool(spread <= _FLOAT32_NOISE**2 * self._squared_size)
         # Values that never change have no spread, and leave only their size to compare with.
-        error = self.relative_error if is_constant else math.sqrt(self._squared_error / spread)
-        has_one_answer = is_constant if self._first_answer is None else not self._answers_vary
+        error = math.sqrt(
+            self._squared_error / ((self._squared_size if is_constant else spread) + 1e-60)
+        )
+        is_value = self._output.predicts == "value"
+        has_one_answer = is_constant if is_value else not self._answers_vary
+        # One linear unit is taken for a value, but may be a logit if its sign varies.
+        has_classes = self.hits and (not is_value or self._answers_vary)
         return OutputMetrics(
             self._output.name,
             self._images,
-            float(np.mean(self.hits)) if self.hits else None,
+            self._output.predicts,
+            float(np.mean(self.hits)) if has_classes else None,
             self._overlap() if self._expected else None,
             error if math.isfinite(error) else math.nan,
             has_one_answer and self._images >= _FEWEST_TO_EXPECT_VARIETY,
@@ -157,14 +174,6 @@ class OutputTally:
         )
 
 
-def _has_classes(output: Output) -> bool:
-    return output.kind in ("classes", "binary")
-
-
-def _has_regions(output: Output) -> bool:
-    return output.activation != "logits"
-
-
 def _class_axis(output: Output, values: np.ndarray) -> int:
     """The last axis, unless a softmax is over the first, as with channels first."""
     if output.activation not in ("softmax", "log_softmax"):
@@ -174,11 +183,13 @@ def _class_axis(output: Output, values: np.ndarray) -> int:
 
 
 def _regions(output: Output, values: np.ndarray, class_axis: int) -> np.ndarray:
-    """The class of each position. A sigmoid's are off and on."""
+    """The class of each position. Those of a sigmoid, or of one logit, are off and on."""
     if output.activation == "integers":
         return values.astype("int64")
     if output.activation == "sigmoid":
         return (values > 0.5).astype("int64")
+    if output.activation == "logits" and output.units == 1:
+        return (values > 0).astype("int64")
     return values.argmax(class_axis)
 
 

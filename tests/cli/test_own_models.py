@@ -182,7 +182,7 @@ def test_a_file_without_a_signature_is_read_from_its_graph(cli, name):
         del bare.metadata_props[1:]
         onnx.save(bare, name)
     result = cli("predict", name, "photo.png", "--json")
-    assert result.json()[0]["label"] == "b" and "cropped" in result.err
+    assert result.json()[0]["label"] == "b" and "--pixels" in result.err
     assert result.json()[0]["probability"] == pytest.approx(np.max(model(PHOTO)), 1e-4)
 
 

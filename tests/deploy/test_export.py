@@ -35,7 +35,8 @@ def test_a_users_net_gives_the_same_logits_at_any_batch_size(name, optimize, cap
     model = scramble(tiny_net())
     report = sb.export(model, name, optimize)
     np.testing.assert_allclose(run_file(name, pixels(5)), model(pixels(5)), 0, 1e-3)
-    assert report.largest_difference < 1e-3 and report.latency_ms > 0
+    low, high = report.latency_quartiles_ms
+    assert report.largest_difference < 1e-3 and 0 < low <= report.latency_ms <= high
     assert f"size {report.bytes:,} bytes" in capsys.readouterr().out
     assert [path.name for path in Path().iterdir()] == [name]
 
@@ -98,6 +99,7 @@ def test_int8_through_the_command_stays_close(cli, tiny_file, stripes, name):
     ).json()
     assert 1e-5 < report["largest_difference"] < 0.1
     assert report["held_out_images"] == 19 and report["agreement"] > 0.8
+    assert report["input"]["shape"] == [None, 8, 8, 3] and "crop" in report["resizing"]
 
 
 @needs_shared

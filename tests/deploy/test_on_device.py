@@ -44,7 +44,7 @@ def misaligned_buffers(content):
 
 
 @pytest.mark.parametrize(("io", "batch", "black"), [("uint8", 1, 0), ("int8", 3, -128)])
-def test_an_integer_file_has_no_float_or_shape_op_and_takes_a_photos_bytes(io, batch, black):
+def test_an_integer_file_has_no_float_or_shape_op_and_takes_bytes(io, batch, black, capsys):
     model, dim = colour_net(), striped_images(20)[0] / 400 + 0.1
     options = {"calibration_images": dim, "io": io, "batch_size": batch}
     report = sb.export(model, "m.tflite", int8=True, **options)
@@ -57,6 +57,14 @@ def test_an_integer_file_has_no_float_or_shape_op_and_takes_a_photos_bytes(io, b
         given["dtype"] == result["dtype"] == np.dtype(io) and given["shape_signature"][0] == batch
     )
     assert given["quantization"] == pytest.approx((1 / 255, black))
+    for told, found in ((report.input, given), (report.outputs[0], result)):
+        assert (told.dtype, told.shape) == (io, tuple(found["shape"]))
+        assert (told.scale, told.zero_point) == found["quantization"]
+    printed = capsys.readouterr().out
+    assert f'"images": {io} ({batch}, 8, 8, 3), scale 0.0039215689, zero point {black}' in printed
+    assert "RGB in 0..1" in printed and "Resizing: not known" in printed
+    stored = litert.load(Path("m.tflite")).signature
+    assert (stored.dtype, stored.batch_size, stored.pixels) == (io, batch, "0..1")
 
 
 def test_a_model_of_uint8_pixels_gives_an_integer_file():
@@ -100,7 +108,7 @@ def test_int8_is_measured_on_other_images_and_low_agreement_is_warned_of(monkeyp
 
 def test_an_onnx_file_takes_a_fixed_batch():
     sb.export(tiny_net(), "m.onnx", int8=True, calibration_images=pixels(5), batch_size=3)
-    assert onnx_file.read(Path("m.onnx")).input_shape == (3, 8, 8, 3)
+    assert onnx_file.load(Path("m.onnx")).input.shape == (3, 8, 8, 3)
 
 
 def test_the_reference_is_the_users_model_in_true_float32(monkeypatch):

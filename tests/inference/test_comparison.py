@@ -103,6 +103,23 @@ def test_perfect_agreement_on_one_answer_is_warned_of(activation, outputs):
     assert "all 10 images the same answer" in warning
 
 
+def test_one_linear_unit_is_a_value_and_also_a_logit_if_its_sign_varies():
+    values = noise(20, 1)
+    regressor = compare("logits", 35 + values, 36 + values)
+    assert regressor.agreement is None and "spread" in str(regressor)
+    (warning,) = regressor.warnings()
+    assert "of the spread" in warning
+    assert compare("logits", values, 1.01 * values).agreement == 1
+
+
+def test_logits_that_are_stated_to_be_a_mask_are_compared_by_overlap():
+    signature = Signature("net", (4,), "float32", (Output("y", (2, 2, 1), "logits", "mask"),))
+    expected, found = np.reshape(
+        [[1.0, 1, -1, -1, -1, -1, -1, -1], [1, *[-1] * 7]], (2, 2, 2, 2, 1)
+    )
+    assert compare_outputs(signature, [(expected, found)]).outputs[0].overlap == 0.5
+
+
 def test_nan_is_never_a_good_result():
     expected = np.eye(3, dtype="float32")
     found = np.where(expected, np.nan, 0)  # argmax takes NaN for the largest
