@@ -27,12 +27,9 @@ class Devices:
         local = local or _logical_cpus(replicas or 1, in_cluster=cluster is not None)
         if cluster is not None:
             self.is_chief, self.workers = cluster
-            self.strategy = tf.distribute.MultiWorkerMirroredStrategy()
-        elif len(local) > 1:
-            on_cpu = tf.distribute.ReductionToOneDevice() if "CPU" in local[0] else None
-            self.strategy = tf.distribute.MirroredStrategy(local, on_cpu)
+            self.strategy = _cluster_strategy(has_gpus=bool(self._gpus))
         else:
-            self.strategy = tf.distribute.get_strategy()
+            self.strategy = _local_strategy(local)
         self.replicas: int = self.strategy.num_replicas_in_sync
         self._sum = tf.function(self._sum_over_replicas, autograph=False)
 
@@ -69,6 +66,24 @@ class Devices:
         if self.replicas == 1 or not variables:
             return lambda: None
         return tf.function(lambda: self.strategy.run(copy_from_first), autograph=False)
+
+
+def _cluster_strategy(has_gpus: bool) -> tf.distribute.Strategy:
+    """TensorFlow uses NCCL between hosts only when it is asked to."""
+    kinds = tf.distribute.experimental.CommunicationImplementation
+    options = tf.distribute.experimental.CommunicationOptions(
+        implementation=kinds.NCCL if has_gpus else kinds.AUTO
+    )
+    return tf.distribute.MultiWorkerMirroredStrategy(communication_options=options)
+
+
+def _local_strategy(devices: list[str]) -> tf.distribute.Strategy:
+    """One GPU is mirrored too, since the default strategy prefetches no batches to a device."""
+    if devices == ["CPU:0"]:
+        return tf.distribute.get_strategy()
+    if len(devices) > 1 and devices[0].startswith("GPU"):
+        return tf.distribute.MirroredStrategy(devices)  # which sums with NCCL
+    return tf.distribute.MirroredStrategy(devices, tf.distribute.ReductionToOneDevice())
 
 
 def _read_cluster() -> tuple[bool, int] | None:

@@ -1,4 +1,4 @@
-"""One update of the weights, on every replica, without waiting for the result."""
+"""One update of the weights, on every replica."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -38,12 +38,10 @@ class TrainStep:
             if spec is not None:
                 self._run_part.get_concrete_function(spec, metrics, gradients, update)
             metrics, gradients = self._run_part(next(batches), metrics, gradients, update)
-        return metrics
+        return self._strategy.experimental_local_results(metrics)[0]
 
     def _distributed_part(self, batch: Batch, metrics: Any, gradients: Any, update: bool) -> Any:
-        arguments = (batch, metrics, gradients, update)
-        metrics, gradients = self._strategy.run(self._replica_part, arguments)
-        return self._strategy.reduce("MEAN", metrics, None) if update else metrics, gradients
+        return self._strategy.run(self._replica_part, (batch, metrics, gradients, update))
 
     @tf.autograph.experimental.do_not_convert
     def _replica_part(
@@ -62,7 +60,8 @@ class TrainStep:
         if isinstance(self._optimizer, keras.optimizers.LossScaleOptimizer):
             gradients = _overflowing_together(gradients)
         self._optimizer.apply(gradients, self._model.trainable_weights)
-        return metrics, None
+        # `Strategy.reduce` would copy the result to the host, which would then wait at each step.
+        return tf.distribute.get_replica_context().all_reduce("MEAN", metrics), None
 
     def _gradients_of(self, batch: Batch, loss_scale: tf.Tensor) -> tuple[tf.Tensor, Gradients]:
         model = self._model

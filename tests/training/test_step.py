@@ -1,4 +1,4 @@
-"""Loss scaling, clipping and XLA, and steps that do not wait for the host."""
+"""Loss scaling, clipping and XLA, and what passes between the host and the devices."""
 
 import json
 import sys
@@ -10,6 +10,7 @@ import pytest
 import tensorflow as tf
 
 import keras_sharedbasis as sb
+from keras_sharedbasis.training import devices
 from keras_sharedbasis.training.classification import Classification
 from keras_sharedbasis.training.devices import Devices
 from keras_sharedbasis.training.trainer import Observer, Trainer
@@ -95,6 +96,39 @@ def test_a_clipped_step_is_as_long_as_the_limit(trainer_for, precision):
     assert float(tf.linalg.global_norm(moves)) == pytest.approx(0.01, rel=1e-3)
 
 
+def test_one_accelerator_is_sent_its_batches_and_keeps_its_metrics(trainer_for, monkeypatch):
+    expected = trained(trainer_for())
+    # The second logical CPU stands in for a GPU: it is not the device that the host works on.
+    monkeypatch.setattr(devices, "_logical_cpus", lambda *_, **__: ["CPU:1"])
+    trainer = trainer_for()
+    with trainer.batches(range(1)) as batches:
+        assert next(iter(batches))["images"].backing_device.endswith("CPU:1")
+    assert_same_weights(trained(trainer), expected, 1e-6)
+    assert trainer.train_step(iter(trainer.batches(range(1)))).backing_device.endswith("CPU:1")
+
+
+def test_fault_tensorflow_reduces_to_the_host():
+    strategy = tf.distribute.MirroredStrategy(["CPU:1"], tf.distribute.ReductionToOneDevice())
+    mean = tf.function(
+        lambda: strategy.reduce("MEAN", strategy.run(tf.random.normal, ([2],)), None)
+    )
+    assert mean().backing_device.endswith("CPU:0")
+
+
+@pytest.mark.parametrize(("gpus", "expected"), [(["a GPU"], "NCCL"), ([], "AUTO")])
+def test_workers_with_gpus_ask_for_nccl(monkeypatch, gpus, expected):
+    def join(communication_options):
+        asked.append(communication_options.implementation.name)
+        return tf.distribute.get_strategy()
+
+    asked = []
+    monkeypatch.setattr(devices, "claim_gpus", lambda *_: gpus)
+    monkeypatch.setattr(devices, "_read_cluster", lambda: (True, 2))
+    monkeypatch.setattr(tf.distribute, "MultiWorkerMirroredStrategy", join)
+    Devices(None, join_cluster=True)
+    assert asked == [expected]
+
+
 def test_fault_keras_lets_an_overflow_on_the_last_replica_into_the_weights():
     strategy = Devices(2).strategy
     with strategy.scope():
@@ -123,7 +157,7 @@ def test_xla_compiles_the_step_and_gives_the_same_weights(trainer_for):
     assert compiled and all(compiled)
 
 
-def test_steps_are_read_in_groups_and_a_nan_is_traced_to_its_step(trainer_for, monkeypatch):
+def test_metrics_are_fetched_in_groups_and_a_nan_is_traced_to_its_step(trainer_for, monkeypatch):
     class FailingLate(Classification):
         def build_model(self):
             self.calls = tf.Variable(0)
