@@ -8,7 +8,7 @@ from keras_sharedbasis.training.trainer import Progress, StepLogs
 
 def said(capsys, total_steps, input_seconds):
     """After a slow start, 40 seconds at ten steps a second."""
-    trainer = types.SimpleNamesnotices(total_steps=total_steps, batch_size=256, progress=Progress())
+    trainer = types.SimpleNamespace(total_steps=total_steps, batch_size=256, progress=Progress())
     notices = SpeedNotices(trainer)
     start = [StepLogs([{}], 90, 80), StepLogs([{}], 6, 5)]
     for latest in (*start, *[StepLogs([{}] * 10, 1, input_seconds)] * 40):

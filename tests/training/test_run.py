@@ -112,12 +112,12 @@ def test_a_signal_saves_and_the_same_command_resumes(train, tiny_file, monkeypat
 def test_a_full_disk_keeps_the_last_checkpoint(train, monkeypatch):
     def fill_disk(path, **_):
         Path(path).write_bytes(b"half")
-        raise OSError(errno.ENOSPC, "No sspeed left on device")
+        raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
         at_step(patch, 9, lambda: patch.setattr(np, "savez", fill_disk))
         result = train()
-    assert result.status == 1 and "No sspeed left" in result.err
+    assert result.status == 1 and "No space left" in result.err
     assert "Resuming at step 6" in train().err
 
 

@@ -96,23 +96,33 @@ def test_a_clipped_step_is_as_long_as_the_limit(trainer_for, precision):
     assert float(tf.linalg.global_norm(moves)) == pytest.approx(0.01, rel=1e-3)
 
 
-def test_one_accelerator_is_sent_its_batches_and_keeps_its_metrics(trainer_for, monkeypatch):
+def device_of(compute):
+    """The number of the device on which a traced function places its result."""
+    names = []
+    tf.function(lambda: names.append(compute().device), autograph=False).get_concrete_function()
+    return tf.DeviceSpec.from_string(names[0]).device_index
+
+
+def test_one_accelerator_is_sent_its_batches(trainer_for, monkeypatch):
     expected = trained(trainer_for())
     # The second logical CPU stands in for a GPU: it is not the device that the host works on.
     monkeypatch.setattr(devices, "_logical_cpus", lambda *_, **__: ["CPU:1"])
     trainer = trainer_for()
     with trainer.batches(range(1)) as batches:
-        assert next(iter(batches))["images"].backing_device.endswith("CPU:1")
+        batch = next(iter(batches))
+    assert batch["images"].backing_device.endswith("CPU:1")
     assert_same_weights(trained(trainer), expected, 1e-6)
-    assert trainer.train_step(iter(trainer.batches(range(1)))).backing_device.endswith("CPU:1")
 
 
-def test_fault_tensorflow_reduces_to_the_host():
-    strategy = tf.distribute.MirroredStrategy(["CPU:1"], tf.distribute.ReductionToOneDevice())
-    mean = tf.function(
-        lambda: strategy.reduce("MEAN", strategy.run(tf.random.normal, ([2],)), None)
-    )
-    assert mean().backing_device.endswith("CPU:0")
+def test_metrics_stay_on_the_first_replica_where_tensorflow_reduces_to_the_host(
+    trainer_for, monkeypatch
+):
+    monkeypatch.setattr(devices, "_logical_cpus", lambda *_, **__: ["CPU:1", "CPU:0"])
+    trainer = trainer_for(replicas=2)
+    strategy, step = trainer.devices.strategy, trainer.train_step
+    assert device_of(lambda: strategy.reduce("MEAN", strategy.run(tf.ones, ([2],)), None)) == 0
+    (batch,) = trainer.batches(range(1))
+    assert step(iter([batch])).backing_device.endswith("CPU:1")
 
 
 @pytest.mark.parametrize(("gpus", "expected"), [(["a GPU"], "NCCL"), ([], "AUTO")])
