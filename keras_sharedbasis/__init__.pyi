@@ -20,8 +20,11 @@ from .models.registry import register_family as register_family
 from .sharing.conversion import Conversion as Conversion
 from .sharing.report import ShareReport as ShareReport
 from .sharing.share import share as share
+from .training.optimizer import ConvMuon as ConvMuon
 from .training.optimizer import MomentumSGD as MomentumSGD
+from .training.penalty_logger import PenaltyLogger as PenaltyLogger
 from .training.run import train as train
+from .training.schedules import learning_rate_schedule as learning_rate_schedule
 from .tuning.hypermodel import RankHyperModel as RankHyperModel
 from .tuning.run import search as search
 from .utils.errors import UserError as UserError

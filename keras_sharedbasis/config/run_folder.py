@@ -7,7 +7,7 @@ from typing import Any
 
 import filelock
 
-from keras_sharedbasis.config.settings import flag
+from keras_sharedbasis.config.settings import OPTION_DEFAULTS, flag
 from keras_sharedbasis.config.weight_sources import is_saved_model
 from keras_sharedbasis.utils.disk import writing_to
 from keras_sharedbasis.utils.errors import UserError
@@ -19,6 +19,7 @@ FORMAT_VERSION = 2
 _FORMAT_1_SETTINGS = {"optimizer": "sgd", "pixels": None}
 # A run may be moved, or resumed on other hardware, and still be the same run.
 _FREE_TO_CHANGE = ("output", "data_dir", "replicas", "checkpoint_minutes", "xla")
+_FINGERPRINTS = ("data_fingerprint", "data_content", "teacher_fingerprint")
 
 
 class RunFolder:
@@ -94,7 +95,7 @@ class RunFolder:
         """Refuse to go on with a run that was started with other settings or data."""
         if not self.config.exists():
             return
-        stored = self.read_config()
+        stored = OPTION_DEFAULTS | self.read_config()
         if ("tuner" in stored) != ("tuner" in config):
             raise UserError(f'"{self.path}" belongs to another command. Choose another --output.')
         changes = [
@@ -102,8 +103,10 @@ class RunFolder:
             for name, value in config.items()
             # The data is known by its fingerprint, wherever it is now.
             if name in stored and stored[name] != value
-            if name not in (*_FREE_TO_CHANGE, "data", "classes", "data_fingerprint", "data_content")
+            if name not in (*_FREE_TO_CHANGE, "data", "classes", *_FINGERPRINTS)
         ]
+        if stored.get("teacher_fingerprint") != config.get("teacher_fingerprint") and not changes:
+            changes.append(f"the teacher {stored['teacher']} has changed")
         if stored.get("data_fingerprint") != config["data_fingerprint"] and not changes:
             changes.append(f"the data is no longer what it was in {stored.get('data')}")
         content = config.get("data_content")

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Literal
 
-from keras_sharedbasis.config.settings import TrainSettings, flag
+from keras_sharedbasis.config.settings import Schedule, TrainSettings, flag
 from keras_sharedbasis.utils.errors import UserError, check_integer
 
 Bases = Literal["single", "double", "both"]
@@ -17,8 +17,8 @@ class SearchSettings(TrainSettings):
     """The family to search."""
     epochs: int | None = None
     """For each trial (the most, for Hyperband). Default: 10, unless --schedule is paper."""
-    schedule: Literal["paper", "short"] | None = "short"
-    """The paper's drops, or warm-up and cosine decay."""
+    schedule: Schedule | None = "short"
+    """paper: drops. short: warm-up and cosine. fast: Muon."""
     tuner: Literal["bayesian", "hyperband", "random", "grid"] = "bayesian"
     """How to choose the candidates."""
     trials: int | None = None

@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 from typing import Any, Literal, Self
 
+from keras_sharedbasis.config.class_weights import BALANCED, parse_class_weights
 from keras_sharedbasis.config.metadata import Pixels
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.protocols import CIFAR10, IMAGENET, Protocol
@@ -17,10 +18,25 @@ MIN_IMAGE_SIZE = 8  # DenseNet halves its input three times, without padding
 MAX_IMAGE_SIZE = 4096
 SMALL_IMAGE_SIZE = 64  # up to this, images are treated as CIFAR's are
 Augmentation = Literal["imagenet", "cifar", "light", "shift", "none"]
+Schedule = Literal["paper", "short", "fast"]
 
+# The options that change what is minimised, or which weights are kept. A stored run that lacks
+# one was trained with the value here, so these values must never change.
+OPTION_DEFAULTS: dict[str, Any] = {
+    "label_smoothing": 0.0,
+    "mixup": 0.0,
+    "ema_momentum": 0.0,
+    "class_weights": None,
+    "teacher": None,
+    "teacher_weight": 0.5,
+    "teacher_temperature": 3.0,
+}
+
+_MAX_MIXUP = 100  # by then, every pair is blended about equally
 _PAPER_BATCH = 256
 _PAPER_SCALE = 40_000  # training images; the paper's smallest set has about this many
 _ADAMW_LEARNING_RATE, _ADAMW_BATCH, _ADAMW_DECAY = 1.5e-3, 32, 0.01
+_MUON_LEARNING_RATE, _MUON_BATCH = 0.06, 64
 _DEMO = {"epochs": 10, "image_size": 32, "augmentation": "none", "schedule": "short"}
 
 
@@ -35,7 +51,7 @@ class TrainSettings:
     detector: Literal["faster_rcnn", "mask_rcnn", "retinanet"] | None = None
     """Train this detector on a COCO-format folder. --model and --weights are its backbone."""
     output: Path | None = None
-    """The run folder. Default: runs/MODEL-DATA."""
+    """The run folder. Default: runs/MODEL-DATA, with the seed and the variant if they are set."""
     weights: str | Path | None = None
     """Start from a PyTorch, safetensors or Keras file, a run folder, hf://OWNER/NAME or cifar10."""
     epochs: int | None = None
@@ -46,8 +62,8 @@ class TrainSettings:
     """Default: 224; 32 for the CIFAR models; a short side of 800 for detectors."""
     seed: int = 0
     """Fixes the initial weights, the order, the augmentation and the validation split."""
-    schedule: Literal["paper", "short"] | None = None
-    """The paper's drops, or warm-up and cosine decay. Default: short for demos and --weights."""
+    schedule: Schedule | None = None
+    """paper: drops. short: warm-up and cosine, the default for demos and --weights. fast: Muon."""
     learning_rate: float | None = None
     """Default for sgd, per 256 images: 0.1 (paper), 0.2 or 0.4 (short), 0.04 (--weights)."""
     weight_decay: float | None = None
@@ -55,7 +71,7 @@ class TrainSettings:
     ortho_weight: float = 10.0
     """The strength of the orthogonality penalty, for a new model. 0 turns it off."""
     augmentation: Augmentation | None = None
-    """Default: the paper's; light for CIFAR models on the short schedule."""
+    """Default: the paper's; light for CIFAR models on the short and fast schedules."""
     validation_fraction: float = 0.1
     """Held out of the training images (5,000 at most) when there is no validation split."""
     max_images: int | None = None
@@ -73,8 +89,8 @@ class TrainSettings:
     checkpoint_minutes: float = 10.0
     """Also save this often within an epoch."""
     _: dataclasses.KW_ONLY
-    optimizer: Literal["sgd", "adamw"] | None = None
-    """Default: sgd. A classifier's --weights get adamw, unless a learning rate or decay is set."""
+    optimizer: Literal["sgd", "adamw", "muon"] | None = None
+    """Default: sgd; muon if fast; adamw for --weights, unless a learning rate or decay is set."""
     xla: bool = False
     """Compile a classifier's training step with XLA. It is meant for GPUs."""
     pixels: Pixels | None = None
@@ -87,13 +103,28 @@ class TrainSettings:
     """The column of a label table that holds the class, where several could."""
     box_view: Literal["upright", "stored"] | None = None
     """For images with an EXIF turn: boxes fit them as shown (the default), or as stored."""
+    label_smoothing: float = 0.0
+    """Spread this fraction of each label over all the classes, as in 0.1."""
+    mixup: float = 0.0
+    """Blend pairs of images, and their labels, by a draw from Beta(this, this), as in 0.2."""
+    ema_momentum: float = 0.0
+    """Validate and save a moving average of the weights, with this momentum, as in 0.99."""
+    class_weights: str | None = None
+    """Weight each class's loss: balanced, or a list such as cat=2,dog=0.5. Others get 1."""
+    teacher: str | Path | None = None
+    """Distil from a classifier of the same classes: a run, a Keras file or hf://OWNER/NAME."""
+    teacher_weight: float = 0.5
+    """The fraction of the loss that follows the teacher. The rest follows the labels."""
+    teacher_temperature: float = 3.0
+    """Divides the teacher's and the student's logits before they are compared."""
 
     def __post_init__(self) -> None:
         for name in ("output", "data_dir"):
             if (path := getattr(self, name)) is not None:
                 object.__setattr__(self, name, Path(path).expanduser())
-        if self.weights is not None:
-            object.__setattr__(self, "weights", as_weights(self.weights))
+        for name in ("weights", "teacher"):
+            if (source := getattr(self, name)) is not None:
+                object.__setattr__(self, name, as_weights(source))
         if self.data is not None:
             object.__setattr__(self, "data", str(self.data))
         if self.model is not None:
@@ -127,6 +158,30 @@ class TrainSettings:
             raise UserError(
                 f"--validation-fraction must be between 0 and 1, not {self.validation_fraction}."
             )
+        self._check_options()
+
+    def _check_options(self) -> None:
+        for name in ("label_smoothing", "ema_momentum"):
+            if not 0 <= (value := getattr(self, name)) < 1:
+                raise UserError(f"{flag(name)} must be at least 0 and below 1, not {value}.")
+        if not 0 <= self.mixup <= _MAX_MIXUP:
+            raise UserError(f"--mixup must be from 0 to {_MAX_MIXUP}, not {self.mixup}.")
+        if not 0 <= self.teacher_weight <= 1:
+            raise UserError(f"--teacher-weight must be from 0 to 1, not {self.teacher_weight}.")
+        if not 0 < self.teacher_temperature < math.inf:
+            raise UserError(
+                f"--teacher-temperature must be more than 0, not {self.teacher_temperature}."
+            )
+        if self.class_weights not in (None, BALANCED):
+            parse_class_weights(self.class_weights)
+        changed = [name for name, value in OPTION_DEFAULTS.items() if getattr(self, name) != value]
+        for name in changed:
+            if self.detector and name != "ema_momentum":
+                raise UserError(f"{flag(name)} is for classifiers. Leave it out with --detector.")
+            if name.startswith("teacher_") and self.teacher is None:
+                raise UserError(f"{flag(name)} needs a --teacher. Give one, or leave it out.")
+        if self.detector and (self.schedule == "fast" or self.optimizer == "muon"):
+            raise UserError("Muon and --schedule fast are for classifiers. Use --schedule short.")
 
     @property
     def starts_from_saved_model(self) -> bool:
@@ -169,6 +224,8 @@ def resolve(settings: TrainSettings, training_images: int, replicas: int) -> Tra
     protocol = protocol_of(settings)
     if settings.data is None:
         settings = settings.with_defaults(**_DEMO)
+    if settings.schedule == "fast":
+        settings = settings.with_defaults(optimizer="muon")
     if settings.weights is not None:
         settings = settings.with_defaults(epochs=10, schedule="short")
         # A learning rate or decay that suits one optimizer ruins the other, and SGD is the paper's.
@@ -176,7 +233,7 @@ def resolve(settings: TrainSettings, training_images: int, replicas: int) -> Tra
             settings = settings.with_defaults(optimizer="adamw")
     if settings.optimizer == "adamw":
         settings = settings.with_defaults(weight_decay=_ADAMW_DECAY)
-    if settings.schedule == "short" and protocol.augmentation == "cifar":
+    if settings.schedule in ("short", "fast") and protocol.augmentation == "cifar":
         settings = settings.with_defaults(augmentation="light")
     settings = settings.with_defaults(
         epochs=protocol.epochs,
@@ -191,6 +248,10 @@ def resolve(settings: TrainSettings, training_images: int, replicas: int) -> Tra
     else:
         batch = min(training_images, 32 if (settings.image_size or 0) > SMALL_IMAGE_SIZE else 64)
     settings = with_batch_size(settings, batch, replicas)
+    if settings.mixup and settings.batch_size == replicas * settings.accumulation_steps:
+        raise UserError("--mixup needs two images at a time on each device. Raise --batch-size.")
+    if settings.optimizer == "muon":
+        return settings.with_defaults(learning_rate=_muon_learning_rate(settings))
     if settings.optimizer == "adamw":
         return settings.with_defaults(learning_rate=adamw_learning_rate(settings))
     return settings.with_defaults(learning_rate=_sgd_learning_rate(settings, protocol))
@@ -206,6 +267,12 @@ def _sgd_learning_rate(settings: TrainSettings, protocol: Protocol) -> float:
     else:
         at_paper_batch = 0.2  # the wider networks diverge sooner
     return at_paper_batch * (settings.batch_size or 0) / _PAPER_BATCH
+
+
+def _muon_learning_rate(settings: TrainSettings) -> float:
+    """Like AdamW's, it follows the batch's square root. Trained weights get a tenth, as in SGD."""
+    from_scratch = _MUON_LEARNING_RATE * math.sqrt((settings.batch_size or 0) / _MUON_BATCH)
+    return from_scratch / 10 if settings.weights else from_scratch
 
 
 def adamw_learning_rate(settings: TrainSettings) -> float:

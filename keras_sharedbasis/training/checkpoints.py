@@ -1,22 +1,20 @@
 """Saving and restoring a run in progress, and deciding when to."""
 
-import contextlib
 import dataclasses
 import json
-import signal
-import threading
 import time
 import zipfile
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from keras_sharedbasis.config.run_folder import RunFolder
+from keras_sharedbasis.training.averaging import restored_afterwards
 from keras_sharedbasis.training.precision import portable
 from keras_sharedbasis.training.trainer import Logs, Observer, Progress, StepLogs, Trainer
 from keras_sharedbasis.utils.errors import RunStopped, UserError, first_line
 from keras_sharedbasis.utils.files import atomic_path
+from keras_sharedbasis.utils.signals import StopRequest
 from keras_sharedbasis.weights.saved import save_model
 
 
@@ -25,34 +23,14 @@ class Checkpointer(Observer):
 
     def __init__(self, trainer: Trainer, folder: RunFolder) -> None:
         self._trainer, self._folder = trainer, folder
+        self.stop = StopRequest()
         self._saved_at = time.monotonic()
-        self._signal = 0
-
-    @contextlib.contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        """Let SIGTERM and Ctrl-C finish the step and save. A second one acts at once."""
-        if threading.current_thread() is not threading.main_thread():
-            yield
-            return
-
-        def record_signal(number: int, _frame: Any) -> None:
-            self._signal = number
-            signal.signal(number, previous[number])
-
-        previous: dict[int, Any] = {
-            n: signal.signal(n, record_signal) for n in (signal.SIGINT, signal.SIGTERM)
-        }
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
 
     def wants_sync(self) -> bool:
-        return bool(self._signal)
+        return bool(self.stop)
 
     def after_sync(self, latest: StepLogs) -> None:
-        stop = self._trainer.devices.on_any_worker([self._signal])[0]
+        stop = self._trainer.devices.on_any_worker([bool(self.stop)])[0]
         minutes = (time.monotonic() - self._saved_at) / 60
         if stop or minutes >= self._trainer.settings.checkpoint_minutes:
             self.save()
@@ -60,7 +38,7 @@ class Checkpointer(Observer):
             raise RunStopped(
                 f"Stopped and saved at step {self._trainer.progress.step}. "
                 "Run the same command to resume.",
-                status=128 + (self._signal or signal.SIGTERM),
+                status=self.stop.exit_status,
             )
 
     def after_epoch(self, logs: Logs) -> None:
@@ -90,9 +68,11 @@ class Checkpointer(Observer):
         self._saved_at = time.monotonic()
 
     def save_model(self) -> None:
+        """Save the best epoch's weights, which may be an average of those being trained."""
         model = self._trainer.model
         if self._trainer.devices.is_chief:
-            with portable(model):
+            with restored_afterwards(model.weights), portable(model):
+                model.set_weights(self._trainer.best_weights)
                 save_model(model, self._folder.model)
 
     def restore(self) -> None:

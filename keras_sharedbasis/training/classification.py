@@ -19,12 +19,14 @@ from keras_sharedbasis.data.pipeline.labelled import LabelledExamples
 from keras_sharedbasis.data.sources import training_splits
 from keras_sharedbasis.graph.signature import signature_of
 from keras_sharedbasis.graph.signature_edits import with_metadata
-from keras_sharedbasis.inference.accuracy import image_metrics, measure_accuracy
+from keras_sharedbasis.inference.accuracy import measure_accuracy
 from keras_sharedbasis.inference.predictor import Batch, Predictor
 from keras_sharedbasis.training.linear_probe import fit_head
+from keras_sharedbasis.training.objective import Objective
 from keras_sharedbasis.training.schedules import named_schedule
 from keras_sharedbasis.training.starting_points import starting_point
 from keras_sharedbasis.training.task import Task, as_first_started
+from keras_sharedbasis.training.teacher import Teacher, load_teacher
 from keras_sharedbasis.utils.console import notify
 
 _MAX_PROBE_IMAGES = 4000
@@ -56,6 +58,7 @@ class Classification(Task):
         self.settings = settings = resolve(settings, len(self._train), replicas)
         assert settings.image_size and settings.augmentation
         self._size = (settings.image_size, (self._keeps_shape and width) or settings.image_size)
+        self._part_size = (settings.batch_size or 1) // settings.accumulation_steps
         self._preprocessing = self._choose_preprocessing()
         self.classes = self._train.classes
         self.splits = {name: self._examples(images) for name, images in splits.items()}
@@ -92,7 +95,18 @@ class Classification(Task):
         model = self._start.build(settings, len(self.classes), keeps_head)
         model = with_metadata(model, class_names=self.classes, preprocessing=self._preprocessing)
         self._signature = signature_of(model)
+        self._objective = Objective(self.settings, self._train, self._build_teacher())
         return model
+
+    def _build_teacher(self) -> Teacher | None:
+        """It comes after the student, whose initial weights then do not depend on it."""
+        if self.settings.teacher is None:
+            return None
+        return Teacher(load_teacher(self.settings), self._train, self.settings.precision)
+
+    @property
+    def variables(self) -> list[keras.Variable]:
+        return self._objective.variables
 
     def _keeps_head(self) -> bool:
         if names := self._start.metadata.class_names:
@@ -100,6 +114,8 @@ class Classification(Task):
         return self._start.classes == len(self.classes)
 
     def warm_start(self, model: keras.Model, strategy: tf.distribute.Strategy) -> None:
+        if teacher := self._objective.teacher:
+            teacher.report_accuracy(self.splits["val"], strategy, self._part_size)
         if not self._needs_probe:
             return
         examples, head = self.splits["train"], model.layers[-1]
@@ -113,7 +129,7 @@ class Classification(Task):
         predictor = Predictor(
             lambda batch: body(self._signature.prepare(batch["images"]), training=False),
             strategy,
-            (self.settings.batch_size or 1) // self.settings.accumulation_steps,
+            self._part_size,
         )
         indices, features = map(np.concatenate, zip(*predictor(examples), strict=True))
         labels = examples.images.labels[indices]
@@ -128,15 +144,13 @@ class Classification(Task):
         )
 
     def loss(self, model: keras.Model, batch: Batch) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
-        logits = self._logits(model, batch, training=True)
-        logs = {k: tf.reduce_mean(v) for k, v in image_metrics(logits, batch["labels"]).items()}
-        return logs["cross_entropy"], logs
+        return self._objective(lambda images: self._logits(model, images, training=True), batch)
 
     def forward(self, model: keras.Model, batch: Batch) -> tf.Tensor:
-        return self._logits(model, batch, training=False)
+        return self._logits(model, batch["images"], training=False)
 
-    def _logits(self, model: keras.Model, batch: Batch, training: bool) -> tf.Tensor:
-        outputs = model(self._signature.prepare(batch["images"]), training=training)
+    def _logits(self, model: keras.Model, images: tf.Tensor, training: bool) -> tf.Tensor:
+        outputs = model(self._signature.prepare(images), training=training)
         return self._signature.class_logits(outputs)
 
     def measure(self, predictor: Predictor, examples: LabelledExamples) -> dict[str, float]:

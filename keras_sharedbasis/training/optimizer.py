@@ -1,5 +1,6 @@
-"""The paper's optimizer."""
+"""The paper's optimizer, and that of the fast schedule."""
 
+import math
 from typing import Any
 
 import keras
@@ -12,6 +13,11 @@ from keras_sharedbasis.layers.private_api import CoupledDecayOptimizer
 from keras_sharedbasis.utils.errors import UserError
 
 LearningRate = float | keras.optimizers.schedules.LearningRateSchedule
+
+# The quintic of Jordan et al. (2024). Each step takes small singular values towards 1.
+_NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
+_NEWTON_SCHULZ_STEPS = 4
+_TINY = 1e-20
 
 
 @serializable
@@ -70,3 +76,88 @@ class MomentumSGD(CoupledDecayOptimizer):
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "momentum": self.momentum}
+
+
+@serializable
+class ConvMuon(MomentumSGD):
+    """Muon for convolution kernels, bases and coefficients, and `MomentumSGD` for the rest.
+
+    A kernel is read as a matrix with a column for each filter. Its Nesterov momentum is
+    orthogonalised, so that a step moves it about equally in every direction, by up to
+    `learning_rate` of its size. In place of weight decay, its norm may not grow past that of
+    orthonormal filters, where a basis's penalty is least. A kernel that is already larger may
+    not grow at all. This suits convolutions that a normalisation follows.
+
+    `keras.optimizers.Muon` differs: it gives every weight that is not 2-D to AdamW.
+
+    Args:
+        learning_rate: A number or a `LearningRateSchedule`, for the kernels.
+        momentum: From 0 to 1.
+        weight_decay: For the weights with fewer than three axes: BN, biases and `Dense` layers.
+        sgd_ratio: Their learning rate, as a multiple of `learning_rate`.
+        **kwargs: Those of every Keras optimizer, such as `use_ema`.
+
+    Raises:
+        UserError: If `momentum`, `weight_decay` or `sgd_ratio` is out of range.
+
+    Example:
+
+    >>> model = create_model("cifar_resnet20_s8u1", quick_start=True)
+    >>> schedule = learning_rate_schedule("fast", 0.06, steps=10_000)
+    >>> loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+    >>> model.compile(ConvMuon(schedule, weight_decay=5e-4), loss)
+    """
+
+    def __init__(
+        self,
+        learning_rate: LearningRate,
+        momentum: float = 0.8,
+        weight_decay: float = 0.0,
+        sgd_ratio: float = 2.0,
+        **kwargs: Any,
+    ) -> None:
+        if not 0 <= sgd_ratio < math.inf:
+            raise UserError(f"sgd_ratio must be 0 or more, not {sgd_ratio!r}.")
+        super().__init__(learning_rate, momentum, weight_decay, **kwargs)
+        self.sgd_ratio = float(sgd_ratio)
+
+    def update_step(
+        self, gradient: Tensor, variable: keras.Variable, learning_rate: Tensor
+    ) -> None:
+        if len(variable.shape) < 3:
+            super().update_step(gradient, variable, ops.multiply(learning_rate, self.sgd_ratio))
+            return
+        gradient = ops.cast(gradient, variable.dtype)
+        velocity = self.velocities[self.index_of(variable)]
+        new_velocity = self.momentum * velocity + gradient
+        self.assign(velocity, new_velocity)
+
+        matrix_shape = (math.prod(variable.shape[:-1]), variable.shape[-1])
+        direction = ops.reshape(gradient + self.momentum * new_velocity, matrix_shape)
+        direction = ops.reshape(orthogonalize(direction), variable.shape)
+        orthonormal_norm = math.sqrt(min(matrix_shape))
+        # Keep constants away from the learning rate: TensorFlow merges them with the schedule's
+        # on some replicas only, which then round differently and drift apart.
+        size = ops.maximum(_norm(variable) / orthonormal_norm, 1.0)
+        kernel = ops.subtract(variable, ops.cast(learning_rate, variable.dtype) * size * direction)
+        new_size = ops.maximum(_norm(kernel) / orthonormal_norm, size)
+        self.assign(variable, kernel * (size / new_size))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "sgd_ratio": self.sgd_ratio}
+
+
+def orthogonalize(matrix: Tensor) -> Tensor:
+    """The matrix with its singular vectors kept, and all but its least singular values near 1."""
+    if matrix.shape[0] < matrix.shape[1]:  # the smaller Gram matrix is the cheaper
+        return ops.transpose(orthogonalize(ops.transpose(matrix)))
+    a, b, c = _NEWTON_SCHULZ
+    x = matrix / (_norm(matrix) + _TINY)
+    for _ in range(_NEWTON_SCHULZ_STEPS):
+        gram = ops.matmul(ops.transpose(x), x)
+        x = a * x + ops.matmul(x, b * gram + c * ops.matmul(gram, gram))
+    return x
+
+
+def _norm(x: Tensor) -> Tensor:
+    return ops.sqrt(ops.sum(ops.square(x)))

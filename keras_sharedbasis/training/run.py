@@ -3,14 +3,16 @@
 import contextlib
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import keras
 import tensorflow as tf
 
+from keras_sharedbasis.config.default_folder import default_output
 from keras_sharedbasis.config.run_folder import RunFolder
 from keras_sharedbasis.config.settings import TrainSettings
+from keras_sharedbasis.data.files.file_states import DataVanished
+from keras_sharedbasis.data.fingerprint import content_fingerprint
 from keras_sharedbasis.data.summary import summary_lines
 from keras_sharedbasis.graph.profiling import count_parameters
 from keras_sharedbasis.training.checkpoints import Checkpointer
@@ -24,11 +26,14 @@ from keras_sharedbasis.training.reporting import (
     plot_curves,
 )
 from keras_sharedbasis.training.task import Task, with_model_name
+from keras_sharedbasis.training.teacher import teacher_fingerprint
 from keras_sharedbasis.training.trainer import Observer, Trainer
 from keras_sharedbasis.utils.console import notify
+from keras_sharedbasis.utils.disk import disk_full_error
 from keras_sharedbasis.utils.errors import RunStopped, first_line
 from keras_sharedbasis.utils.files import read_json, write_json
 from keras_sharedbasis.utils.onednn import is_slow_on_one_image
+from keras_sharedbasis.utils.signals import catching_signals
 from keras_sharedbasis.utils.startup import require_tensorflow
 
 _SPLITS = ("train", "val", "test")
@@ -61,9 +66,8 @@ def train(settings: TrainSettings) -> dict[str, Any]:
     """
     require_tensorflow("train")
     settings = with_model_name(settings)
-    settings = settings.with_defaults(output=default_output(settings))
-    assert settings.output
-    folder = RunFolder(settings.output)
+    folder = RunFolder(settings.output or default_output(settings))
+    settings = settings.with_defaults(output=folder.path)
     folder.check_usable()
     devices = Devices(settings.replicas, join_cluster=True)
     task = open_task(settings, devices, folder.stored_config())
@@ -95,8 +99,12 @@ def open_task(
 
 def describe(task: Task) -> dict[str, Any]:
     """What `config.json` holds."""
-    data = {"classes": list(task.classes), "data_fingerprint": task.fingerprint}
-    return {**task.settings.as_json(), **data}
+    config = task.settings.as_json()
+    config |= {"classes": list(task.classes), "data_fingerprint": task.fingerprint}
+    config["data_content"] = content_fingerprint(task.splits)
+    if task.settings.teacher is not None:
+        config["teacher_fingerprint"] = teacher_fingerprint(task.settings)
+    return config
 
 
 def announce_demo(settings: TrainSettings) -> None:
@@ -113,29 +121,24 @@ def warn_of_single_images(settings: TrainSettings, replicas: int) -> None:
         )
 
 
-def default_output(settings: TrainSettings, prefix: str = "") -> Path:
-    model = settings.model or Path(settings.weights or "").stem
-    prefix = f"{settings.detector}-" if settings.detector else prefix
-    data = Path(settings.data).resolve().stem if settings.data else "demo"
-    return Path("runs", re.sub(r"[^\w.-]", "_", f"{prefix}{model}-{data}"))
-
-
 @contextlib.contextmanager
 def _resumable_faults(folder: RunFolder) -> Iterator[None]:
     """Turn faults of the machine into advice."""
     kept = "The last good checkpoint is kept"
     try:
         yield
-    except OSError as error:
-        raise RunStopped(
-            f'Cannot write to "{folder.path}": {error.strerror or first_line(error)}. {kept}: '
-            "free some disk space and run the same command to resume."
-        ) from None
-    except tf.errors.OpError as error:
+    except DataVanished as error:
+        raise RunStopped(f"{error} {kept}: run the same command to resume.") from None
+    except (OSError, tf.errors.OpError) as error:
+        if full := disk_full_error(error, folder.path):
+            raise RunStopped(f"{full} {kept}: run the same command to resume.") from None
+        if isinstance(error, OSError):
+            raise RunStopped(
+                f'Cannot write to "{folder.path}": {error.strerror or first_line(error)}. {kept}: '
+                "check the folder, and run the same command to resume."
+            ) from None
         message = " ".join(error.message.split())
-        if "No space left" in message or "quota" in message or "File too large" in message:
-            advice = "The disk is full. Free some space and run the same command to resume"
-        elif isinstance(error, tf.errors.ResourceExhaustedError):
+        if isinstance(error, tf.errors.ResourceExhaustedError):
             advice = "Out of memory. Start a new run with more --accumulation-steps"
         elif re.search(r"[Cc]ollective|/job:(worker|chief).*(down|unhealthy|failed)", message):
             advice = "Lost contact with another worker. Run the same command on each to resume"
@@ -167,7 +170,7 @@ def _train_in(folder: RunFolder, trainer: Trainer) -> dict[str, Any]:
         notify(f"Resuming at step {trainer.progress.step} of {trainer.total_steps}.")
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(checkpointer.catching_signals())
+        checkpointer.stop = stack.enter_context(catching_signals())
         observers: list[Observer] = [SpeedNotices(trainer)]
         if trainer.devices.is_chief:
             progress, board = ProgressBar(trainer), TensorBoardLog(trainer, folder.tensorboard)

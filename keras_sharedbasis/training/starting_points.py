@@ -27,7 +27,7 @@ class FromScratch:
             classes,
             (settings.image_size, settings.image_size, 3),
             ortho_weight=settings.ortho_weight,
-            quick_start=settings.schedule == "short",
+            quick_start=settings.schedule in ("short", "fast"),
         )
 
 

@@ -14,10 +14,12 @@ from keras_sharedbasis.data.format1 import is_format1
 from keras_sharedbasis.data.pipeline.examples import Examples
 from keras_sharedbasis.graph.steps import is_graph
 from keras_sharedbasis.inference.predictor import Batch, Predictor
-from keras_sharedbasis.training.optimizer import MomentumSGD
+from keras_sharedbasis.training.optimizer import ConvMuon, MomentumSGD
 from keras_sharedbasis.utils.errors import UserError
 from keras_sharedbasis.weights.hub import read_config
 from keras_sharedbasis.weights.saved import load_saved_model
+
+_OPTIMIZERS = {"sgd": MomentumSGD, "adamw": keras.optimizers.AdamW, "muon": ConvMuon}
 
 
 class Task(abc.ABC):
@@ -39,10 +41,17 @@ class Task(abc.ABC):
         self, schedule: keras.optimizers.schedules.LearningRateSchedule
     ) -> keras.Optimizer:
         """The update rule, without clipping or loss scaling, which are the trainer's."""
-        decay = self.settings.weight_decay or 0
-        if self.settings.optimizer == "adamw":
-            return keras.optimizers.AdamW(schedule, weight_decay=decay)
-        return MomentumSGD(schedule, weight_decay=decay)
+        settings = self.settings
+        assert settings.optimizer
+        options: dict[str, Any] = {"weight_decay": settings.weight_decay or 0}
+        if settings.ema_momentum:
+            options |= {"use_ema": True, "ema_momentum": settings.ema_momentum}
+        return _OPTIMIZERS[settings.optimizer](schedule, **options)
+
+    @property
+    def variables(self) -> list[keras.Variable]:
+        """Any state of its own that a checkpoint must hold, once the model is built."""
+        return []
 
     def warm_start(self, model: keras.Model, strategy: tf.distribute.Strategy) -> None:  # noqa: B027
         """Improve on the new model's weights before the first step, alike on every worker."""

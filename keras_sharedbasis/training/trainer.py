@@ -4,6 +4,7 @@ It is not `Model.fit`, which cannot resume within an epoch, run on several worke
 gradients on several devices.
 """
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -16,6 +17,12 @@ import tensorflow as tf
 from keras_sharedbasis.data.pipeline.batches import Batches, training_batches
 from keras_sharedbasis.data.pipeline.parts import steps_per_epoch
 from keras_sharedbasis.inference.predictor import Batch, Predictor
+from keras_sharedbasis.training.averaging import (
+    STATISTICS_STEPS,
+    Averager,
+    restored_afterwards,
+    warn_of_slow_average,
+)
 from keras_sharedbasis.training.devices import Devices
 from keras_sharedbasis.training.precision import set_training_mode
 from keras_sharedbasis.training.step import TrainStep
@@ -95,11 +102,13 @@ class Trainer:
         # Unsynchronised replicas each keep their own BN statistics; the first one's are saved.
         statistics = [v for v in self.model.non_trainable_weights if v.name.startswith("moving_")]
         self._broadcast_statistics = devices.broadcaster(statistics)
+        self._averager = Averager(task, self.model, self.optimizer, devices.strategy)
+        warn_of_slow_average(self.settings.ema_momentum, self.total_steps)
 
     @property
     def variables(self) -> list[keras.Variable]:
-        """Weights, random states and momenta."""
-        return [*self.model.variables, *self.optimizer.variables]
+        """Weights, random states, momenta and averages."""
+        return [*self.model.variables, *self.optimizer.variables, *self.task.variables]
 
     def batches(self, steps: range) -> Batches:
         return training_batches(
@@ -183,14 +192,29 @@ class Trainer:
         logs["images_per_second"] = self.batch_size / seconds
         logs["input_wait"] = logs.pop("input_seconds", 0) / seconds
         logs["learning_rate"] = float(self.schedule(progress.step - 1))
-        logs = {"epoch": epoch, **logs, **self.evaluate("val")}
         score = f"val_{self.task.score_name}"
-        if logs[score] >= max((earlier[score] for earlier in progress.history), default=-math.inf):
-            progress.best_epoch, self.best_weights = epoch, self.model.get_weights()
+        best_score = max((earlier[score] for earlier in progress.history), default=-math.inf)
+        with self._weights_to_validate():
+            logs = {"epoch": epoch, **logs, **self.evaluate("val")}
+            if logs[score] >= best_score:
+                progress.best_epoch, self.best_weights = epoch, self.model.get_weights()
         progress.history.append(logs)
         progress.epoch_sums = {}
         for observer in observers:
             observer.after_epoch(logs)
+
+    @contextlib.contextmanager
+    def _weights_to_validate(self) -> Iterator[None]:
+        """With a moving average, the model holds it for a while, and then trains on unchanged."""
+        if not self.settings.ema_momentum:
+            yield
+            return
+        step = self.progress.step
+        with restored_afterwards([*self.model.variables, *self.task.variables]):
+            with self.batches(range(max(step - STATISTICS_STEPS, 0), step)) as batches:
+                self._averager.load_average(batches)
+            self._broadcast_statistics()
+            yield
 
     def _gather_skipped_images(self) -> None:
         """Each worker has met only the unreadable images of its own shard."""

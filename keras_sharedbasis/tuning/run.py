@@ -15,6 +15,7 @@ import keras_tuner
 import tensorflow as tf
 from tensorboard.plugins.hparams import api as hparams
 
+from keras_sharedbasis.config.default_folder import default_output
 from keras_sharedbasis.config.run_folder import RunFolder
 from keras_sharedbasis.config.search_settings import SearchSettings
 from keras_sharedbasis.config.settings import TrainSettings
@@ -24,7 +25,6 @@ from keras_sharedbasis.training.classification import Classification
 from keras_sharedbasis.training.devices import Devices
 from keras_sharedbasis.training.run import (
     announce_demo,
-    default_output,
     describe,
     warn_of_single_images,
 )

@@ -69,3 +69,23 @@ def test_the_defaults_on_the_papers_data_are_the_papers(model, images, expected)
     s = resolve(sb.TrainSettings(model=model, data="data"), images, replicas=8)
     assert (s.epochs, s.image_size, s.weight_decay, s.augmentation) == expected
     assert (s.batch_size, s.learning_rate, s.schedule, s.ortho_weight) == (256, 0.1, "paper", 10)
+
+
+@pytest.mark.parametrize(
+    ("name", "halfway"), [("paper", 0.01), ("short", 0.1 * 0.63683), ("fast", 0.05)]
+)
+def test_a_public_schedule_survives_serialisation(name, halfway):
+    schedule = sb.learning_rate_schedule(name, 0.1, 100, model="cifar_resnet32_s16u1")
+    schedules = keras.optimizers.schedules
+    assert float(schedules.deserialize(schedules.serialize(schedule))(50)) == pytest.approx(
+        halfway, 1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "word"),
+    [(("slow", 0.1, 9), "fast"), (("paper", 0.1, 9), "model="), (("fast", 0.1, 0), "steps")],
+)
+def test_a_bad_schedule_is_refused(arguments, word):
+    with pytest.raises(sb.UserError, match=word):
+        sb.learning_rate_schedule(*arguments)
