@@ -10,6 +10,7 @@ from .config.search_settings import SearchSettings as SearchSettings
 from .config.settings import TrainSettings as TrainSettings
 from .deploy.exporting import export as export
 from .deploy.fusing import fuse as fuse
+from .factorization.factorize import factorize as factorize
 from .graph.profiling import profile as profile
 from .layers.basis import SharedBasis as SharedBasis
 from .layers.coefficient_conv import CoefficientConv as CoefficientConv

@@ -14,6 +14,14 @@ _ALTERNATIONS = 3
 _DESCENT_STEPS = 6
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Subspace:
+    """Filters within whose span a problem of long filters is stated, and a kernel in their terms."""
+
+    filters: np.ndarray
+    kernel: np.ndarray
+
+
 @dataclasses.dataclass(eq=False)
 class FitProblem:
     """A kernel as a matrix with a filter in each column, and what weighs an error in it."""

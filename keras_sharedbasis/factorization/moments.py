@@ -14,7 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_sharedbasis.data.calibration import Calibration
-from keras_sharedbasis.factorization.fitting import FitProblem
+from keras_sharedbasis.factorization.fitting import FitProblem, Subspace
 from keras_sharedbasis.factorization.gradients import GradientSampler, Visit
 from keras_sharedbasis.factorization.patches import ROWS, patches_at, rows_at, sample_positions
 from keras_sharedbasis.factorization.targets import Target, Unfolding
@@ -27,14 +27,6 @@ _DAMPING_FOR_FEW_ROWS = 0.5
 _GRADIENT_DAMPING = 0.5
 # Neighbouring columns are less alike in what a low rank leaves out than in all that they hold.
 _COLUMN_DAMPING = 0.5
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Subspace:
-    """Filters within whose span a long patch is measured, and a kernel in their terms."""
-
-    filters: np.ndarray
-    kernel: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

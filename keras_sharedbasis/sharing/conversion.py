@@ -29,6 +29,7 @@ from keras_sharedbasis.factorization.initialization import (
 from keras_sharedbasis.factorization.made_up_inputs import made_up_inputs
 from keras_sharedbasis.factorization.moments import MAX_IMAGES
 from keras_sharedbasis.factorization.rescaling import rescale_if_better
+from keras_sharedbasis.factorization.summary import tally_reasons
 from keras_sharedbasis.factorization.targets import Target
 from keras_sharedbasis.factorization.teacher import TeacherEvaluator, split_for_validation
 from keras_sharedbasis.graph.profiling import profile
@@ -268,10 +269,7 @@ class Conversion:
         for target in self._analysis.targets:
             if target not in converted:
                 reasons[target.layer] = "the budget is better saved elsewhere"
-        counts = collections.Counter[str]()
-        for layer, reason in reasons.items():
-            counts[reason] += adapter_for(layer).count_parameters()
-        return {layer.name: why for layer, why in reasons.items()}, dict(counts.most_common())
+        return tally_reasons(reasons)
 
 
 def _check_distillation(minutes: float | None, epochs: int) -> None:

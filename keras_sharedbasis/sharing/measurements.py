@@ -8,9 +8,9 @@ import numpy as np
 from keras_sharedbasis.data.calibration import Calibration
 from keras_sharedbasis.factorization.analysis import LayerAnalysis
 from keras_sharedbasis.factorization.description import Factors
-from keras_sharedbasis.factorization.fitting import FitProblem
+from keras_sharedbasis.factorization.fitting import FitProblem, Subspace
 from keras_sharedbasis.factorization.gradients import GradientSampler
-from keras_sharedbasis.factorization.moments import Subspace, fit_problem, measure_moments
+from keras_sharedbasis.factorization.moments import fit_problem, measure_moments
 from keras_sharedbasis.factorization.targets import Target, Unfolding
 from keras_sharedbasis.graph.signature import Signature
 from keras_sharedbasis.sharing.budget import Budget

@@ -1,9 +1,9 @@
 """What a conversion did, and how near its result is to the user's own model."""
 
-import collections
 import dataclasses
 import math
 
+from keras_sharedbasis.factorization.summary import change_line, unconverted_lines
 from keras_sharedbasis.inference.comparison import Comparison
 from keras_sharedbasis.inference.output_metrics import OutputMetrics
 from keras_sharedbasis.sharing.candidates import Plan
@@ -111,24 +111,16 @@ class ShareReport:
             for group in self.groups
         ]
         lines = [
-            *self._unconverted_lines(),
+            *unconverted_lines(
+                self.unconverted, self.unconverted_parameters, self.parameters_before
+            ),
             *self._remarks(),
-            _change("Parameters", self.parameters_before, self.parameters_after),
-            _change("MACs", self.macs_before, self.macs_after),
+            change_line("Parameters", self.parameters_before, self.parameters_after),
+            change_line("MACs", self.macs_before, self.macs_after),
             f"On {self.held_out_images} images that were not fitted on: {self._comparison()}, "
             f"output error {self.output_error:.1%}",
         ]
         return "\n".join([*([format_table(header, rows)] if rows else []), *map(printable, lines)])
-
-    def _unconverted_lines(self) -> list[str]:
-        by_reason = collections.defaultdict(list)
-        for name, reason in self.unconverted.items():
-            by_reason[reason].append(name)
-        return [
-            f"Unconverted, {count / self.parameters_before:.1%} of the parameters ({reason}): "
-            f"{some_of(by_reason[reason], 6)}"
-            for reason, count in self.unconverted_parameters.items()
-        ]
 
     def _remarks(self) -> list[str]:
         remarks = []
@@ -148,7 +140,3 @@ class ShareReport:
     def _comparison(self) -> Comparison:
         metrics = (self.agreement, self.agreement_interval, self.output_error)
         return Comparison(self.held_out_images, *metrics, math.nan, self.outputs)
-
-
-def _change(name: str, before: int, after: int) -> str:
-    return f"{name}: {before:,} -> {after:,} ({after / before if before else 1:.1%})"
