@@ -16,7 +16,7 @@ _DESCENT_STEPS = 6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Subspace:
-    """Filters within whose span a problem of long filters is stated, and a kernel in their terms."""
+    """Filters whose span is searched in place of all filters, and a kernel in their terms."""
 
     filters: np.ndarray
     kernel: np.ndarray

@@ -54,6 +54,7 @@ class PatchedBlock(keras.Layer):
         self._old_config, self._why_unsaveable = _config_as_text(block)
         self._old_classes = json.dumps({path: type(a).__name__ for path, a in by_path.items()})
         self._replaced_paths = list(replacements)
+        self._call_spec = "null"
         self.supports_masking = block.supports_masking
         self.built = True
 
@@ -62,6 +63,7 @@ class PatchedBlock(keras.Layer):
             return self.block(*args, **kwargs)
 
     def compute_output_spec(self, *args: Any, shared_bases: Any = None, **kwargs: Any) -> Any:
+        self._call_spec = _call_spec_as_text(args, kwargs)
         kernels = {name: np.zeros(k.shape, k.dtype) for name, k in (shared_bases or {}).items()}
         with providing_bases(kernels):
             return self.block(*args, **kwargs)
@@ -79,6 +81,7 @@ class PatchedBlock(keras.Layer):
         return {
             **super().get_config(),
             "block": json.loads(self._old_config),
+            "call": json.loads(self._call_spec),
             "classes": json.loads(self._old_classes),
             "replacements": [
                 [path, keras.saving.serialize_keras_object(parts[path])]
@@ -94,6 +97,9 @@ class PatchedBlock(keras.Layer):
     def from_config(cls, config: dict[str, Any]) -> "PatchedBlock":
         config = dict(config)
         block = deserialize_built(config.pop("block"))
+        if call := config.pop("call", None):  # a block may make its layers at its first call
+            args, kwargs = keras.saving.deserialize_keras_object(call)
+            block(*args, **kwargs)
         classes, states = config.pop("classes"), config.pop("states")
         # Format 2 numbered the layers, in the order in which Keras tracks them.
         is_numbered = isinstance(classes, list)
@@ -134,13 +140,24 @@ def _path_of(block: keras.Layer, layer: keras.Layer) -> str:
     raise UserError(f'Block "{block.name}" holds layer "{layer.name}" in no attribute.')
 
 
-def _config_as_text(block: keras.Layer) -> tuple[str, str]:
+def _config_as_text(saved: object) -> tuple[str, str]:
     """The config, or else why there is none. A model that is never saved needs none."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            return json.dumps(keras.saving.serialize_keras_object(block)), ""
+            return json.dumps(keras.saving.serialize_keras_object(saved)), ""
     except Exception as error:  # from the user's own get_config
         return "", first_line(error)
+
+
+def _call_spec_as_text(args: Any, kwargs: dict[str, Any]) -> str:
+    """The arguments of a symbolic call, without their places in the graph."""
+
+    def unattached(leaf: Any) -> Any:
+        is_tensor = isinstance(leaf, keras.KerasTensor)
+        return keras.KerasTensor(leaf.shape, leaf.dtype) if is_tensor else leaf
+
+    call = keras.tree.map_structure(unattached, [list(args), kwargs])
+    return _config_as_text(call)[0] or "null"
 
 
 def patch(block: keras.Layer, edit: Edit, name: str | None = None) -> PatchedBlock:
