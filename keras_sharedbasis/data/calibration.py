@@ -45,6 +45,11 @@ class Calibration:
     prepare: Callable[[np.ndarray], np.ndarray]
     rows: np.ndarray
 
+    @classmethod
+    def of(cls, inputs: np.ndarray) -> "Calibration":
+        """Of an array that is already as the model takes it."""
+        return cls(inputs, np.asarray, np.arange(len(inputs)))
+
     def __len__(self) -> int:
         return len(self.rows)
 

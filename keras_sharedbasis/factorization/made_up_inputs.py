@@ -37,11 +37,10 @@ def working_shapes(model: keras.Model) -> list[Sizes]:
 def made_up_inputs(model: keras.Model, shapes: Sequence[Sizes], count: int) -> list[np.ndarray]:
     """A batch for each input: smooth images if it shows their range, token ids, or else noise."""
     rng = np.random.default_rng(0)
-    if len(shapes) == 1:
+    if takes_known_images(model):
         signature = dataclasses.replace(signature_of(model), shape=shapes[0])
-        if signature.takes_photos and signature.pixels_known:
-            images = signature.prepare(_smooth_images(count, signature.size, rng))
-            return [keras.ops.convert_to_numpy(images)]
+        images = signature.prepare(_smooth_images(count, signature.size, rng))
+        return [keras.ops.convert_to_numpy(images)]
     tables = [a.input_dim for a in inner_layers(model) if isinstance(a, keras.layers.Embedding)]
     batches = []
     for shape, tensor in zip(shapes, model.inputs, strict=True):
@@ -51,6 +50,14 @@ def made_up_inputs(model: keras.Model, shapes: Sequence[Sizes], count: int) -> l
             values = rng.standard_normal((count, *shape))  # type: ignore[assignment]
         batches.append(values.astype(tensor.dtype))
     return batches
+
+
+def takes_known_images(model: keras.Model) -> bool:
+    """Whether its one input is an image, in a range that it shows."""
+    if len(model.inputs) != 1:
+        return False
+    signature = signature_of(model)
+    return signature.takes_photos and signature.pixels_known
 
 
 def _smooth_images(count: int, size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:

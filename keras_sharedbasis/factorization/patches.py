@@ -4,25 +4,25 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
-from keras_sharedbasis.kernels.geometry import Geometry
+from keras_sharedbasis.kernels.geometry import Geometry, Tensor
 
 ROWS = 20_000  # the positions that are sampled for each layer, over all the images
 
 
-def sample_positions(outputs: tf.Tensor, per_image: int, rng: np.random.Generator) -> np.ndarray:
+def sample_positions(outputs: Tensor, per_image: int, rng: np.random.Generator) -> np.ndarray:
     count = math.prod(outputs.shape[:-1])
     return rng.choice(count, min(count, per_image * outputs.shape[0]), replace=False)
 
 
-def rows_at(feature_map: tf.Tensor, positions: np.ndarray) -> tf.Tensor:
-    return tf.gather(tf.reshape(feature_map, (-1, feature_map.shape[-1])), positions)
+def rows_at(feature_map: Tensor, positions: np.ndarray) -> Tensor:
+    return ops.take(ops.reshape(feature_map, (-1, feature_map.shape[-1])), positions, axis=0)
 
 
 def patches_at(
-    x: tf.Tensor, window: Sequence[int], geometry: Geometry, positions: np.ndarray
-) -> tf.Tensor:
+    x: Tensor, window: Sequence[int], geometry: Geometry, positions: np.ndarray
+) -> Tensor:
     """What a kernel multiplies at some flat positions of its output: `(n, *window, channels)`."""
     sizes, axes = tuple(x.shape[1:-1]), geometry.axes
     output_shape = geometry.output_shape(tuple(x.shape), window, 1)[:-1]
@@ -40,4 +40,4 @@ def patches_at(
         is_inside = is_inside & (places >= 0) & (places < sizes[axis])
         indices = indices * sizes[axis] + places.clip(0, sizes[axis] - 1)
     patches = rows_at(x, indices)
-    return patches if is_inside.all() else patches * is_inside[..., None].astype("float32")
+    return patches if is_inside.all() else ops.where(is_inside[..., None], patches, 0)

@@ -11,16 +11,16 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
 from keras_sharedbasis.data.calibration import Calibration
 from keras_sharedbasis.factorization.applying import FactorizedModel
 from keras_sharedbasis.factorization.initialization import FactorWeights, assign_weights
 from keras_sharedbasis.factorization.patches import ROWS, patches_at, rows_at, sample_positions
-from keras_sharedbasis.factorization.teacher import TeacherEvaluator
 from keras_sharedbasis.graph.steps import Graph, Replay, Step, takes_training
 from keras_sharedbasis.graph.watching import watching
 from keras_sharedbasis.kernels.choice import kernels
+from keras_sharedbasis.kernels.geometry import Tensor
 from keras_sharedbasis.utils.console import progress_bar
 
 _MEMORY = 2.5 * 2**30  # for both models' feature maps, of all the images at once
@@ -31,8 +31,8 @@ _MAX_GAIN = 2.0  # an output that has lost more than this is mostly noise
 class _Activations:
     """One tensor of the graph, batch by batch, in the old model and in the new."""
 
-    old: list[tf.Tensor]
-    new: list[tf.Tensor]
+    old: list[Tensor]
+    new: list[Tensor]
 
 
 class _OutputMoments:
@@ -41,19 +41,22 @@ class _OutputMoments:
     def __init__(self, weights: FactorWeights, per_image: int) -> None:
         self._weights, self._per_image, self._rng = weights, per_image, np.random.default_rng(0)
         outputs = weights.factors.target.filters
-        self._filters = tf.constant(weights.filters, tf.float32)
-        self._coefficients = tf.constant(weights.coefficients.reshape(-1, outputs), tf.float32)
+        self._filters = ops.convert_to_tensor(weights.filters, "float32")
+        self._coefficients = ops.convert_to_tensor(
+            weights.coefficients.reshape(-1, outputs), "float32"
+        )
         self._sums, self._rows = np.zeros((2, 2, outputs)), 0
 
-    def add(self, x: tf.Tensor, expected: tf.Tensor) -> None:
+    def add(self, x: Tensor, expected: Tensor) -> None:
         unfolding, target = self._weights.factors.unfolding, self._weights.factors.target
-        x, expected = target.kernel_inputs(tf.cast(x, tf.float32)), target.kernel_outputs(expected)
+        x, expected = target.kernel_inputs(ops.cast(x, "float32")), target.kernel_outputs(expected)
         positions = sample_positions(expected, self._per_image, self._rng)
         responses = kernels().convolve(x, self._filters, unfolding.filter_geometry)
         window, geometry = unfolding.coefficient_window, unfolding.coefficient_geometry
         patches = patches_at(responses, window, geometry, positions)
-        found = tf.reshape(patches, (len(positions), -1)) @ self._coefficients
-        rows = np.array([rows_at(expected, positions), found], "float64")
+        found = ops.reshape(patches, (len(positions), -1)) @ self._coefficients
+        rows = ops.convert_to_numpy(ops.stack([rows_at(expected, positions), found]))
+        rows = rows.astype("float64")
         self._sums += [rows.sum(1), np.square(rows).sum(1)]
         self._rows += len(positions)
 
@@ -65,21 +68,6 @@ class _OutputMoments:
         gains = np.sqrt(old / (new + 1e-60)).clip(1, _MAX_GAIN)
         weights.coefficients = weights.coefficients * gains
         weights.shift = means[0] - gains * means[1]
-
-
-def rescale_if_better(
-    graph: Graph,
-    factorized: FactorizedModel,
-    fitted: list[FactorWeights],
-    images: Calibration,
-    evaluator: TeacherEvaluator,
-) -> None:
-    """`rescale`, undone unless it brings the model's outputs nearer to the teacher's."""
-    model = factorized.model
-    first_loss, first_state = evaluator.losses(model).mean(), model.get_weights()
-    rescale(graph, factorized, fitted, images)
-    if not evaluator.losses(model).mean() < first_loss:
-        model.set_weights(first_state)
 
 
 def rescale(
@@ -95,7 +83,7 @@ def rescale(
         if len(steps := {call.step for call in weights.factors.target.calls}) == 1:
             fitted_in[steps.pop()].append(weights)
     images = images.subset(slice(max(int(_MEMORY // _bytes_per_image(graph, images[:2])), 2)))
-    batches = [tf.cast(batch, graph.inputs[0].dtype) for batch in images.even_batches()]
+    batches = [ops.cast(batch, graph.inputs[0].dtype) for batch in images.even_batches()]
     per_image = math.ceil(ROWS / len(images))
 
     def advance(step: Step, args: Any, kwargs: dict[str, Any]) -> list[_Activations]:
@@ -105,14 +93,14 @@ def rescale(
                 (args, kwargs),
             )
 
-        def visit(layer: keras.Layer, x: tf.Tensor, y: tf.Tensor) -> None:
+        def visit(layer: keras.Layer, x: Tensor, y: Tensor) -> None:
             if layer is step.operation:
                 x = keras.tree.flatten(arguments("new", len(old)))[0]
             moments[layer].add(x, y)
 
         here = fitted_in[step]
         moments = {w.factors.target.layer: _OutputMoments(w, per_image) for w in here}
-        old: list[list[tf.Tensor]] = []
+        old: list[list[Tensor]] = []
         with watching(moments, visit, before_activation=True):
             for batch in range(len(batches)):
                 old.append(_infer(step, None, *arguments("old", batch)))
@@ -133,7 +121,7 @@ def rescale(
         graph.run(_Activations(batches, batches), advance)
 
 
-def _infer(step: Step, replay: Replay | None, args: Any, kwargs: Any) -> list[tf.Tensor]:
+def _infer(step: Step, replay: Replay | None, args: Any, kwargs: Any) -> list[Tensor]:
     """A step on its own must be told that it is not training: augmentation assumes that it is."""
     if takes_training(step.operation):
         kwargs = {"training": False, **kwargs}
@@ -158,5 +146,5 @@ def _bytes_per_image(graph: Graph, images: np.ndarray) -> float:
                 del held[value]
         return outputs
 
-    graph.run(tf.cast(images, graph.inputs[0].dtype), note)
+    graph.run(ops.cast(images, graph.inputs[0].dtype), note)
     return 4 * (2 * peak + images[0].size)

@@ -23,14 +23,12 @@ from keras_sharedbasis.factorization.initialization import (
     assign_weights,
     fit_weights,
 )
-from keras_sharedbasis.factorization.made_up_inputs import made_up_inputs
+from keras_sharedbasis.factorization.made_up_inputs import made_up_inputs, takes_known_images
+from keras_sharedbasis.factorization.rescaling import rescale
 from keras_sharedbasis.factorization.targets import Target
 from keras_sharedbasis.graph.signature import Signature
 from keras_sharedbasis.kernels.geometry import Sizes
 
-# What is assumed of a layer's inputs when none have been seen.
-_NEIGHBOUR_CORRELATION = 0.6
-_MEAN_SQUARED = 0.5  # beside a variance of 1, as after a ReLU
 _IMAGES_FOR_NORMS = 128
 
 
@@ -38,14 +36,18 @@ def start_from_weights(
     analysis: LayerAnalysis, factorized: FactorizedModel, shapes: Sequence[Sizes]
 ) -> None:
     """Fit the kernels themselves. It works on any backend. `shapes` are those of the inputs."""
+    fitted: list[FactorWeights] = []
     for layers in _by_basis(factorized):
         subspaces = _common_subspace(layers)
         problems = {f.unfolding: _assumed_problem(f.target, subspaces) for f in layers}
         no_means = {f.target: np.zeros(f.target.patch_shape) for f in layers}
-        for weights in fit_weights(layers, problems, no_means):
-            assign_weights(factorized, weights)
-    count = batch_size_for(max(shapes, key=math.prod))
-    estimate_basis_norms(factorized, [made_up_inputs(analysis.teacher, shapes, count)])
+        fitted += fit_weights(layers, problems, no_means)
+    for weights in fitted:
+        assign_weights(factorized, weights)
+    inputs = made_up_inputs(analysis.teacher, shapes, batch_size_for(max(shapes, key=math.prod)))
+    if takes_known_images(analysis.teacher):  # other noise is too unlike what the model will meet
+        rescale(analysis.graph, factorized, fitted, Calibration.of(inputs[0]))
+    estimate_basis_norms(factorized, [inputs])
 
 
 def start_from_images(
@@ -55,8 +57,11 @@ def start_from_images(
     # These import TensorFlow, which the other backends have no need of.
     from keras_sharedbasis.factorization.gradients import GradientSampler
     from keras_sharedbasis.factorization.moments import MAX_IMAGES, fit_problem, measure_moments
-    from keras_sharedbasis.factorization.rescaling import rescale_if_better
-    from keras_sharedbasis.factorization.teacher import TeacherEvaluator, split_for_validation
+    from keras_sharedbasis.factorization.teacher import (
+        TeacherEvaluator,
+        rescale_if_better,
+        split_for_validation,
+    )
 
     validation, images = split_for_validation(images)
     images, groups = images.subset(slice(MAX_IMAGES)), _by_basis(factorized)
@@ -103,21 +108,14 @@ def _common_subspace(layers: list[Factors]) -> dict[Target, Subspace]:
 
 
 def _assumed_problem(target: Target, subspaces: dict[Target, Subspace]) -> FitProblem:
-    """For inputs that are smooth and positive, and outputs on the scale that a BN gives them."""
-    taps = np.array(list(np.ndindex(*target.window)), float).reshape(math.prod(target.window), -1)
-    distances = np.linalg.norm(taps[:, None] - taps, axis=-1)
-    between_taps = _NEIGHBOUR_CORRELATION**distances
+    """For inputs that are white noise, and outputs on the scale that a BN gives them."""
     subspace = subspaces.get(target)
-    if subspace is None:
-        span, kernel = None, target.whole.matrix()
-        covariance = np.kron(between_taps, np.eye(target.channels)) + _MEAN_SQUARED
-    else:
-        span, kernel = subspace.filters, subspace.kernel
-        mixed = between_taps @ span.reshape(len(taps), -1)
-        sums = span.sum(0)
-        covariance = span.T @ mixed.reshape(span.shape) + _MEAN_SQUARED * np.outer(sums, sums)
+    span, kernel = (
+        (subspace.filters, subspace.kernel) if subspace else (None, target.whole.matrix())
+    )
     weighted = kernel * _output_scales(target)
-    return FitProblem.of(kernel, covariance, weighted / (np.linalg.norm(weighted) or 1), span)
+    weighted /= np.linalg.norm(weighted) or 1
+    return FitProblem.of(kernel, np.eye(len(kernel)), weighted, span)
 
 
 def _output_scales(target: Target) -> np.ndarray:

@@ -4,7 +4,11 @@ import keras
 import numpy as np
 
 from keras_sharedbasis.data.calibration import Calibration
+from keras_sharedbasis.factorization.applying import FactorizedModel
+from keras_sharedbasis.factorization.initialization import FactorWeights
+from keras_sharedbasis.factorization.rescaling import rescale
 from keras_sharedbasis.graph.signature import Signature, run_model
+from keras_sharedbasis.graph.steps import Graph
 from keras_sharedbasis.inference.comparison import output_distances
 
 _VALIDATION_FRACTION, _MAX_VALIDATION = 0.2, 128
@@ -30,3 +34,18 @@ class TeacherEvaluator:
         return np.concatenate(
             [output_distances(outputs, run_model(student, x), expected) for x, expected in pairs]
         )
+
+
+def rescale_if_better(
+    graph: Graph,
+    factorized: FactorizedModel,
+    fitted: list[FactorWeights],
+    images: Calibration,
+    evaluator: TeacherEvaluator,
+) -> None:
+    """`rescale`, undone unless it brings the model's outputs nearer to the teacher's."""
+    model = factorized.model
+    first_loss, first_state = evaluator.losses(model).mean(), model.get_weights()
+    rescale(graph, factorized, fitted, images)
+    if not evaluator.losses(model).mean() < first_loss:
+        model.set_weights(first_state)

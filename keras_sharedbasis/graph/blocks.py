@@ -11,7 +11,7 @@ import numpy as np
 from keras_sharedbasis.graph.chain import deserialize_built, providing_bases
 from keras_sharedbasis.graph.cloning import Cloner
 from keras_sharedbasis.graph.paths import layers_by_path
-from keras_sharedbasis.graph.private_api import freeze_alone, inner_layers
+from keras_sharedbasis.graph.private_api import freeze_alone, inner_layers, keeping_masks
 from keras_sharedbasis.graph.tensor_float import without_tensor_float32
 from keras_sharedbasis.layers.base import serializable
 from keras_sharedbasis.utils.errors import UserError, first_line
@@ -175,12 +175,18 @@ def safe_edits(
 
     The block's code may read a layer's kernel, or use its output twice, and only a run shows it.
     """
-    expected = _arrays(block(*args, **kwargs))
+
+    def outputs_of(layer: keras.Layer) -> list[np.ndarray]:
+        with keeping_masks((args, kwargs)):
+            outputs = keras.tree.flatten(layer(*args, **kwargs))
+        return [keras.ops.convert_to_numpy(y).astype("float64") for y in outputs]
+
+    expected = outputs_of(block)
 
     def keeps_outputs(chosen: Sequence[int]) -> bool:
         try:
             patched = patch(block, [pair for index in chosen for pair in edits[index]])
-            results = _arrays(patched(*args, **kwargs))
+            results = outputs_of(patched)
         except Exception:  # from the user's own code
             return False
         return all(
@@ -195,7 +201,3 @@ def safe_edits(
         return add(add(kept, rest[:half]), rest[half:]) if half else kept
 
     return add([], list(range(len(edits))))
-
-
-def _arrays(outputs: Any) -> list[np.ndarray]:
-    return [keras.ops.convert_to_numpy(y).astype("float64") for y in keras.tree.flatten(outputs)]

@@ -1,11 +1,13 @@
 """What reading and copying a model needs of Keras that it does not make public."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
 from keras import tree
+from keras.src.backend.common.masking import get_keras_mask, set_keras_mask
 from keras.src.models.functional import Functional
 from keras.src.utils.tracking import Tracker
 
@@ -80,6 +82,19 @@ def freeze_alone(layer: keras.Layer, is_frozen: bool) -> None:
     layer._trainable = not is_frozen
     for variable in layer._trainable_variables:
         variable.trainable = not is_frozen
+
+
+@contextlib.contextmanager
+def keeping_masks(arguments: Any) -> Iterator[None]:
+    """`MultiHeadAttention` takes the masks off its inputs, so a second call would go without."""
+    tensors = [leaf for leaf in tree.flatten(arguments) if keras.ops.is_tensor(leaf)]
+    masks = [get_keras_mask(tensor) for tensor in tensors]
+    try:
+        yield
+    finally:
+        for tensor, mask in zip(tensors, masks, strict=True):
+            if mask is not None:
+                set_keras_mask(tensor, mask)
 
 
 def rebuild_at_next_call(layer: keras.Layer) -> None:

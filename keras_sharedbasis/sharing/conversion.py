@@ -28,10 +28,13 @@ from keras_sharedbasis.factorization.initialization import (
 )
 from keras_sharedbasis.factorization.made_up_inputs import made_up_inputs
 from keras_sharedbasis.factorization.moments import MAX_IMAGES
-from keras_sharedbasis.factorization.rescaling import rescale_if_better
 from keras_sharedbasis.factorization.summary import tally_reasons
 from keras_sharedbasis.factorization.targets import Target
-from keras_sharedbasis.factorization.teacher import TeacherEvaluator, split_for_validation
+from keras_sharedbasis.factorization.teacher import (
+    TeacherEvaluator,
+    rescale_if_better,
+    split_for_validation,
+)
 from keras_sharedbasis.graph.profiling import profile
 from keras_sharedbasis.graph.signature import run_model, signature_of
 from keras_sharedbasis.graph.steps import as_functional

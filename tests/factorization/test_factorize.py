@@ -43,7 +43,9 @@ def test_an_untrained_model_comes_out_smaller_learns_reloads_and_exports(name):
     first = {name: basis.kernel.numpy() for name, basis in bases_of(shared).items()}
 
     shared.compile(keras.optimizers.Adam(0.02), "binary_crossentropy", metrics=["accuracy"])
-    history = shared.fit(tf.data.Dataset.from_tensors((inputs, answers)).repeat(60), verbose=0)
+    history = shared.fit(
+        tf.data.Dataset.from_tensors((inputs, answers)).repeat(60), verbose=0, shuffle=False
+    )
     assert history.history["accuracy"][0] > 0.7
     assert np.mean((shared(inputs) > 0.5).numpy() == answers) > 0.95
     assert all(np.any(basis.kernel.numpy() != first[n]) for n, basis in bases_of(shared).items())

@@ -91,6 +91,44 @@ def test_a_block_whose_class_now_makes_other_layers_is_refused():
         keras.saving.load_model("patched.keras", {"Block": Changed})
 
 
+def test_a_saved_block_finds_its_layers_whatever_order_its_class_makes_them_in():
+    class Reordered(Block):
+        def build(self, shape):
+            self.unused = layers.Dropout(0.1)
+            self.norm = layers.BatchNormalization()
+            self.conv = layers.Conv2D(3, 3, padding="same", use_bias=False)
+            self.gain = self.add_weight((), "zeros")
+
+    model = patched_model(Block())
+    model.save("patched.keras")
+    loaded = keras.saving.load_model("patched.keras", {"Block": Reordered})
+    np.testing.assert_array_equal(loaded(IMAGES), model(IMAGES))
+
+
+def test_edits_are_tried_without_tensor_float_32():
+    class Rounding(Block):
+        """Like a GPU's, its rounding depends on how the arithmetic is arranged."""
+
+        def call(self, x):
+            is_rounded = tf.config.experimental.tensor_float_32_execution_enabled()
+            y = self.conv(x)
+            return self.norm(y) * (1 + 1e-3 * is_rounded * self.conv.use_bias)
+
+    assert tf.config.experimental.tensor_float_32_execution_enabled()
+    assert norms_in(sb.fuse(around(Rounding()))) == 1  # that of the stack, which is never called
+    assert tf.config.experimental.tensor_float_32_execution_enabled()
+
+
+@pytest.mark.parametrize(
+    "attention",
+    [lambda: layers.MultiHeadAttention(4, 16), lambda: layers.GroupQueryAttention(16, 4, 4)],
+)
+def test_attention_is_counted_with_its_projections_and_its_two_products(attention):
+    queries, values = keras.Input((64, 64)), keras.Input((32, 64))
+    model = keras.Model([queries, values], attention()(value=values, query=queries))
+    assert sb.profile(model).macs == 2 * (64 + 32) * 64**2 + 2 * 64 * 32 * 64
+
+
 def test_a_block_with_no_config_runs_but_is_not_saved():
     model = patched_model(Block(taps_conv=object()))
     assert model(IMAGES).shape == IMAGES.shape

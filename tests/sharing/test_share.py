@@ -103,7 +103,7 @@ def test_rescaling_is_kept_only_if_it_helps(monkeypatch):
                 assign_scaled(factorized, weights, gain_in_rescaling)
 
         monkeypatch.setattr("keras_sharedbasis.sharing.conversion.assign_weights", assign_scaled)
-        monkeypatch.setattr("keras_sharedbasis.factorization.rescaling.rescale", rescale)
+        monkeypatch.setattr("keras_sharedbasis.factorization.teacher.rescale", rescale)
         return conversion.within(0.25)[1].output_error
 
     conversion = Conversion(stack_of_convolutions(), IMAGES)
