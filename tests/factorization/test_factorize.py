@@ -232,7 +232,8 @@ def test_padded_tokens_stay_masked(in_blocks):
         x = Masked()(x) if in_blocks else layers.Dense(16, "tanh")(x)
     model = scramble(keras.Model(tokens, layers.GlobalAveragePooling1D()(x)))
     padded = np.array([[1, 2, 3, 0, 0]])
-    np.testing.assert_allclose(sb.factorize(model, 1.0)(padded), model(padded), 0, 1e-4)
+    full_ranks = {"1_over_16_to_32": 16, "1_over_32_to_16": 32} if in_blocks else 16
+    np.testing.assert_allclose(sb.factorize(model, full_ranks)(padded), model(padded), 0, 1e-4)
     np.testing.assert_allclose(model(padded), model(padded[:, :3]), 0, 1e-5)
 
 

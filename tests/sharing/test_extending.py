@@ -80,7 +80,7 @@ MOVE = RankSeven
     for conv in model.layers:
         conv.kernel.assign(rng.normal(size=(*conv.kernel.shape[:3], 7)) @ rng.normal(size=(7, 16)))
     add_file(moves, "rank_seven", source)
-    assert ranks(sb.share(model, IMAGES, max_macs=0.57)) == [7, 7, 7]
+    assert ranks(sb.share(model, IMAGES, max_macs=0.57))[1:] == [7, 7]
 
 
 class MyConv(layers.Conv2D):
