@@ -9,6 +9,7 @@ import keras_sharedbasis.graph.chain
 import keras_sharedbasis.layers.classifier
 import keras_sharedbasis.layers.coefficient_conv
 import keras_sharedbasis.layers.fused_conv
+import keras_sharedbasis.layers.keras2
 import keras_sharedbasis.layers.network_input
 import keras_sharedbasis.layers.parts
 import keras_sharedbasis.layers.plain_conv

@@ -1,6 +1,7 @@
-"""Loading `.h5` models, also those that Keras writes and then cannot read."""
+"""Loading the models that Keras writes and then misreads: `.h5` files, and all of Keras 2's."""
 
 import json
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import h5py
 import keras
 
 from keras_sharedbasis.utils.errors import UserError
-from keras_sharedbasis.weights.keras2_file import load_keras2_model
+from keras_sharedbasis.weights.keras2_file import load_keras2_archive, load_keras2_h5
 from keras_sharedbasis.weights.private_api import op_class
 
 
@@ -28,10 +29,24 @@ def load_h5_model(path: Path) -> keras.Model:
         names = set(_class_names(config))
         if "Lambda" in names:  # Keras's safe mode came late to .h5 files: do not rely on it alone
             raise HoldsCode
-        if file.attrs.get("keras_version", "")[:1] in ("2", b"2"):
-            return load_keras2_model(file, config)
+        version = file.attrs.get("keras_version", "")[:1]
+        if version in ("2", b"2"):
+            return load_keras2_h5(file, config)
+        if version in ("1", b"1"):
+            raise ValueError("it is from Keras 1")
     ops = {name: _OpOrLayer(name) for name in names if op_class(name)}
     return keras.saving.load_model(path, ops, compile=False, safe_mode=True)
+
+
+def load_archive(path: Path) -> keras.Model:
+    """A `.keras` file of either Keras."""
+    with zipfile.ZipFile(path) as archive:
+        if json.loads(archive.read("metadata.json"))["keras_version"].startswith("2"):
+            config = json.loads(archive.read("config.json"))
+            if "Lambda" in _class_names(config):
+                raise HoldsCode
+            return load_keras2_archive(archive, config)
+    return keras.saving.load_model(path, compile=False, safe_mode=True)
 
 
 def _class_names(config: Any) -> Iterator[str]:

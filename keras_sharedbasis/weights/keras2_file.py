@@ -1,12 +1,14 @@
-"""Building a Keras 3 model from an `.h5` file that Keras 2 wrote.
+"""Building a Keras 3 model from a file that Keras 2 wrote.
 
-Keras 3's own reader fails on nested models, on op layers and on several common layers' arguments.
-This one makes only built-in layers and a few arithmetic ops, so it runs no code from the file.
+Keras 3's own reader fails on nested models, on op layers and on several common layers' arguments,
+and gives some names a new meaning. This one makes only built-in layers and a few arithmetic ops,
+so it runs no code from the file.
 """
 
 import collections
-import dataclasses
+import io
 import operator
+import zipfile
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +17,13 @@ import keras
 import numpy as np
 
 from keras_sharedbasis.graph.private_api import producer
-
-Config = dict[str, Any]
+from keras_sharedbasis.weights.keras2_layers import Config, build_layer, decoded, name_of
+from keras_sharedbasis.weights.keras2_weights import (
+    Built,
+    fill_from_archive,
+    fill_from_h5,
+    texts_in,
+)
 
 _MODELS = ("Sequential", "Functional", "Model")
 _OP_LAYERS = ("TFOpLambda", "SlicingOpLambda")
@@ -32,48 +39,33 @@ _OPS: dict[str, Callable[..., Any]] = {
 }
 _CONSTANT = "_CONSTANT_VALUE"
 
-# Keras 2 stored these arguments, which do not change what a layer computes, and 3 refuses them.
-_OF_A_KERNEL = ("groups", "kernel_initializer", "kernel_regularizer", "kernel_constraint")
-_UNUSED_ARGUMENTS = {
-    "DepthwiseConv2D": _OF_A_KERNEL,
-    "SeparableConv2D": _OF_A_KERNEL,
-    "Conv2DTranspose": ("groups",),
-}
 
-
-@dataclasses.dataclass
-class _Built:
-    """A layer, an op or a model, with its parts in the order in which the file lists them."""
-
-    call: Any
-    config: Config
-    parts: list["_Built"] = dataclasses.field(default_factory=list)
-
-    def weights(self) -> tuple[list[keras.Variable], list[keras.Variable]]:
-        """The trainable ones and the others, which is how the file orders them."""
-        if not self.parts:
-            kinds = ("trainable_weights", "non_trainable_weights")
-            trainable, others = (list(getattr(self.call, kind, ())) for kind in kinds)
-            return trainable, others
-        pairs = [part.weights() for part in self.parts]
-        trainable, others = ([w for pair in pairs for w in pair[kind]] for kind in (0, 1))
-        return (
-            (trainable, others) if self.config.get("trainable", True) else ([], trainable + others)
-        )
-
-
-def load_keras2_model(file: h5py.File, config: Config) -> keras.Model:
+def load_keras2_h5(file: h5py.File, config: Config) -> keras.Model:
     """Raises `ValueError` for what it cannot build."""
+    if file.attrs.get("backend") in ("theano", b"theano"):
+        raise ValueError("it was trained on Theano, whose convolutions flip their kernels")
+    weights = file["model_weights"]
+    if isinstance(config["config"], list):  # a nested model then has its name only there
+        names = texts_in(weights, "layer_names")
+        if len(names) == len(config["config"]):
+            for entry, name in zip(config["config"], names, strict=True):
+                entry["name"] = name
     built = _build(config, None)
-    for part in built.parts:
-        trainable, others = part.weights()
-        if variables := trainable + others:
-            _fill(variables, file["model_weights"][part.config["name"]])
+    fill_from_h5(built, weights)
     _finalize(built)
     return built.call
 
 
-def _finalize(built: _Built) -> None:
+def load_keras2_archive(archive: zipfile.ZipFile, config: Config) -> keras.Model:
+    """The same for a `.keras` file."""
+    built = _build(config, None)
+    with h5py.File(io.BytesIO(archive.read("model.weights.h5")), "r") as weights:
+        fill_from_archive(built, weights)
+    _finalize(built)
+    return built.call
+
+
+def _finalize(built: Built) -> None:
     """`Normalization` caches its statistics."""
     if isinstance(built.call, keras.layers.Normalization):
         built.call.finalize_state()
@@ -81,55 +73,27 @@ def _finalize(built: _Built) -> None:
         _finalize(part)
 
 
-def _fill(variables: list[keras.Variable], group: h5py.Group) -> None:
-    names = [n.decode() if isinstance(n, bytes) else n for n in group.attrs["weight_names"]]
-    for variable, name in zip(variables, names, strict=True):
-        stored = group[name]
-        is_inside = stored.file == group.file and not (stored.external or stored.is_virtual)
-        if not is_inside or stored.shape != tuple(variable.shape) or variable.name not in name:
-            raise ValueError(f'its weight "{name}" does not fit {variable.path}')
-        variable.assign(stored[()])
-
-
-def _build(entry: Config, given: Any) -> _Built:
+def _build(entry: Config, given: Any) -> Built:
     """`given` is what it will be called on, which a sequential model may need for its shape."""
     kind, config = entry["class_name"], entry["config"]
+    if isinstance(config, list):  # a sequential model, up to Keras 2.2.2
+        config = {"name": entry.get("name", "sequential"), "layers": config}
     if kind in _MODELS:
-        return _sequence(config, given) if kind == "Sequential" else _graph(config)
+        model, parts = _sequence(config, given) if kind == "Sequential" else _graph(config)
+        return Built(model, kind, config, parts)
     if kind in _OP_LAYERS and config["function"] in _OPS:
-        return _Built(_op(config["function"], _name(config)), config)
+        return Built(_op(config["function"], name_of(config)), kind, config)
     if kind in _OP_LAYERS:
         raise ValueError(f"Keras 3 cannot load its op tf.{config['function']}")
-    layer_class: Any = getattr(keras.layers, kind, None)
-    is_layer = isinstance(layer_class, type) and issubclass(layer_class, keras.Layer)
-    if not is_layer:
-        raise ValueError(f"Unknown layer: '{kind}'")
-    return _Built(layer_class.from_config(_arguments(kind, config)), config)
-
-
-def _arguments(kind: str, config: Config) -> Config:
-    unused = ("batch_input_shape", "rng_type", *_UNUSED_ARGUMENTS.get(kind, ()))
-    arguments = {key: _decoded(value) for key, value in config.items() if key not in unused}
-    arguments["name"] = _name(config)
-    if isinstance(arguments.get("dtype"), dict):  # a policy
-        arguments["dtype"] = arguments["dtype"]["config"]["name"]
-    if kind == "BatchNormalization" and isinstance(arguments["axis"], list):
-        (arguments["axis"],) = arguments["axis"]
-    if kind == "LeakyReLU":
-        arguments["negative_slope"] = arguments.pop("alpha")
-    return arguments
-
-
-def _name(config: Config) -> str:
-    return config["name"].replace("/", "_")
+    return Built(build_layer(entry), kind, config)
 
 
 def _input(config: Config) -> keras.KerasTensor:
-    shape = _decoded(config["batch_input_shape"])
-    return keras.Input(batch_shape=shape, dtype=config.get("dtype"), name=_name(config))
+    shape = decoded(config["batch_input_shape"])
+    return keras.Input(batch_shape=shape, dtype=config.get("dtype"), name=name_of(config))
 
 
-def _sequence(config: Config, given: Any) -> _Built:
+def _sequence(config: Config, given: Any) -> tuple[keras.Model, list[Built]]:
     entries = config["layers"]
     first = entries[0]["config"]
     if entries[0]["class_name"] == "InputLayer":
@@ -142,7 +106,7 @@ def _sequence(config: Config, given: Any) -> _Built:
     for entry in entries:
         parts.append(_build(entry, x))
         x = parts[-1].call(x)
-    return _Built(keras.Model(images, x, name=_name(config)), config, parts)
+    return keras.Model(images, x, name=name_of(config)), parts
 
 
 class _Wiring:
@@ -178,11 +142,11 @@ class _Wiring:
         if self._is_reference(value):
             name, call, output = value[:3]
             if name == _CONSTANT:
-                return _decoded(output)
+                return decoded(output)
             return self.results[name][call - self._first_call.get(name, 0)][output]
         if isinstance(value, dict) and "class_name" not in value:
             return {key: self.resolve(item) for key, item in value.items()}
-        return list(map(self.resolve, value)) if self.references(value) else _decoded(value)
+        return list(map(self.resolve, value)) if self.references(value) else decoded(value)
 
     def tensors(self, value: Any) -> Any:
         """Resolved, with a list of one unpacked."""
@@ -190,10 +154,10 @@ class _Wiring:
         return found[0] if isinstance(found, list) and len(found) == 1 else found
 
 
-def _graph(config: Config) -> _Built:
+def _graph(config: Config) -> tuple[keras.Model, list[Built]]:
     entries = {entry["name"]: entry for entry in config["layers"]}
     wiring = _Wiring(config)
-    built: dict[str, _Built] = {}
+    built: dict[str, Built] = {}
     for name, entry in entries.items():
         if entry["class_name"] == "InputLayer":
             wiring.results[name].append([_input(entry["config"])])
@@ -209,8 +173,8 @@ def _graph(config: Config) -> _Built:
         outputs = built[name].call(inputs, **(wiring.resolve(keywords[0]) if keywords else {}))
         wiring.results[name].append(keras.tree.flatten(outputs))
     inputs, outputs = (wiring.tensors(config[key]) for key in ("input_layers", "output_layers"))
-    model = keras.Model(inputs, outputs, name=_name(config))
-    return _Built(model, config, [built[name] for name in entries if name in built])
+    model = keras.Model(inputs, outputs, name=name_of(config))
+    return model, [built[name] for name in entries if name in built]
 
 
 def _op(function: str, op_name: str) -> Callable[..., Any]:
@@ -229,13 +193,3 @@ def _op(function: str, op_name: str) -> Callable[..., Any]:
         return y
 
     return call
-
-
-def _decoded(value: Any) -> Any:
-    """A JSON value, with the tuples and the ellipses that Keras 2 wrote as objects."""
-    if isinstance(value, list):
-        return [_decoded(item) for item in value]
-    kind = value.get("class_name") if isinstance(value, dict) else None
-    if kind == "__tuple__":
-        return tuple(_decoded(value["items"]))
-    return ... if kind == "__ellipsis__" else value

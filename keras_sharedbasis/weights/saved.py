@@ -1,5 +1,6 @@
 """Opening a saved Keras model, and saving one."""
 
+import json
 import re
 import zipfile
 from pathlib import Path
@@ -10,11 +11,12 @@ import keras
 from keras_sharedbasis.config.run_folder import model_file
 from keras_sharedbasis.utils.errors import UserError, first_line
 from keras_sharedbasis.utils.files import atomic_path
-from keras_sharedbasis.weights.h5_file import HoldsCode, load_h5_model
+from keras_sharedbasis.weights.h5_file import HoldsCode, load_archive, load_h5_model
 
 # How Keras says that it lacks a class or a function, for a .keras file and for an .h5 file.
 _UNKNOWN = re.compile(
-    r"Could not locate \w+ '([^']+)'|Unknown \w+: '([^']+)'|activation function identifier: (\w+)"
+    r"Could not locate \w+ '([^']+)'|"
+    r"Unknown [\w ]+: '([^']+)'|activation function identifier: (\w+)"
 )
 _LAMBDA_REFUSED = re.compile(r"deserialization of a `?[Ll]ambda")
 
@@ -27,8 +29,8 @@ def load_saved_model(source: Path, python_call: str = "model.fit(...)") -> keras
         python_call: What to suggest for a model that only its owner's code can load.
     """
     path = model_file(source)
-    is_h5 = path.suffix.lower() != ".keras"
-    if not (h5py.is_hdf5(path) if is_h5 else zipfile.is_zipfile(path)):
+    is_archive = path.suffix.lower() == ".keras" and zipfile.is_zipfile(path)
+    if not (is_archive or h5py.is_hdf5(path)):  # up to TensorFlow 2.12, a .keras file was HDF5
         raise UserError(f'"{path}" is damaged or is not a Keras model. Save or copy it again.')
 
     def needs_python(holds: str, argument: str) -> UserError:
@@ -39,9 +41,7 @@ def load_saved_model(source: Path, python_call: str = "model.fit(...)") -> keras
 
     lambda_layer = "a Lambda layer, whose code is never run from a file", "safe_mode=False"
     try:
-        if is_h5:
-            return load_h5_model(path)
-        return keras.saving.load_model(path, compile=False, safe_mode=True)
+        return load_archive(path) if is_archive else load_h5_model(path)
     except UserError:
         raise
     except Exception as error:  # Keras wraps whatever a layer's own code raises
@@ -50,10 +50,28 @@ def load_saved_model(source: Path, python_call: str = "model.fit(...)") -> keras
         if unknown := _UNKNOWN.search(str(error)):
             name = re.sub(r"\W", "_", unknown[unknown.lastindex or 0].rpartition(">")[2])
             holds = f'"{name}", which is not part of Keras 3'
+            if "Keras 2" in unknown[0]:
+                holds = f'"{name}", which Keras 3 lacks or may compute otherwise than Keras 2'
             raise needs_python(holds, f"custom_objects={{{name!r}: {name}}}") from None
         raise UserError(
             f'Cannot load "{path}" ({first_line(error)}). Save it again from Python, as .keras.'
         ) from None
+
+
+def saved_loss(path: Path) -> str | None:
+    """The name of the one loss that a loadable file's model was compiled with, if it has one."""
+    try:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                loss = json.loads(archive.read("config.json"))["compile_config"]["loss"]
+        else:
+            with h5py.File(path, "r") as file:
+                loss = json.loads(file.attrs["training_config"])["loss"]
+        if isinstance(loss, dict):
+            loss = loss["config"] if loss["class_name"] == "function" else loss["class_name"]
+    except (KeyError, TypeError, ValueError):
+        return None
+    return loss if isinstance(loss, str) else None
 
 
 def save_model(model: keras.Model, path: Path) -> None:
