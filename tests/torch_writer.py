@@ -3,6 +3,7 @@
 import io
 import pickle
 import struct
+import tarfile
 import zipfile
 
 import numpy as np
@@ -46,4 +47,34 @@ def torch_bytes(saved, legacy):
         archive.writestr("archive/data.pkl", index)
         for key, array in storages.items():
             archive.writestr(f"archive/data/{key}", array.tobytes("A"))
+    return stream.getvalue()
+
+
+def tar_bytes(state, extra=b""):
+    """PyTorch's first format, with each tensor as a parameter. `extra` is one more entry."""
+    storages, tensors = pickle.dumps(len(state), 2), pickle.dumps(len(state), 2)
+    items = b""
+    for number, (name, array) in enumerate(state.items()):
+        storage, tensor = 2 * number, 2 * number + 1
+        storages += b"\x80\x02(" + _fragment(storage) + _fragment("cpu")
+        storages += b"ctorch\nFloatStorage\nt." + struct.pack("<q", array.size) + array.tobytes("A")
+        strides = [stride // array.itemsize for stride in array.strides]
+        tensors += (
+            b"\x80\x02(" + _fragment(tensor) + _fragment(storage) + b"ctorch\nFloatTensor\nt."
+        )
+        tensors += struct.pack(f"<{2 * array.ndim + 2}q", array.ndim, *array.shape, *strides, 0)
+        items += _fragment(name) + b"ctorch.nn.parameter\nParameter\n)\x81("
+        items += _fragment(str(tensor)) + b"QNN\x88\x89tb"
+    members = {
+        "sys_info": pickle.dumps({"protocol_version": 1000}, 2),
+        "pickle": b"\x80\x02ccollections\nOrderedDict\n)R(" + items + extra + b"u.",
+        "tensors": tensors,
+        "storages": storages + pickle.dumps([], 2),
+    }
+    stream = io.BytesIO()
+    with tarfile.open(fileobj=stream, mode="w:", format=tarfile.PAX_FORMAT) as archive:
+        for name, content in members.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
     return stream.getvalue()

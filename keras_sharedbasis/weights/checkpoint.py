@@ -33,8 +33,8 @@ def read_state_dict(source: Source) -> StateDict:
     if path.stat().st_size > MAX_FILE_BYTES:
         raise UserError(f'"{path}" is over the limit of 4 GiB. Save the state dict alone.')
     with path.open("rb") as file:
-        start = file.read(9)
-    reader = _read_safetensors if start[8:] == b"{" else torch_file.reader_for(start)
+        start = file.read(torch_file.START_BYTES)
+    reader = _read_safetensors if start[8:9] == b"{" else torch_file.reader_for(start)
     if reader is None:
         raise UserError(
             f'"{path}" is not a checkpoint. Expected a file from torch.save, or safetensors.'
@@ -65,12 +65,13 @@ def _read_safetensors(content: bytes) -> StateDict:
 def _unwrap(saved: Any) -> StateDict:
     if isinstance(saved, Mapping):
         saved = next((saved[k] for k in _WRAPPERS if isinstance(saved.get(k), Mapping)), saved)
-    state = {
-        _WRAPPER_NAMES.sub("", key): (_as_array(value))
-        for key, value in (saved.items() if isinstance(saved, Mapping) else ())
-        if isinstance(key, str)
-        and (isinstance(value, torch_file.Tensor) or hasattr(value, "__array__"))
-    }
+    state = {}
+    for key, value in saved.items() if isinstance(saved, Mapping) else ():
+        if isinstance(value, torch_file.Parameter):
+            value = value.tensor
+        is_tensor = isinstance(value, torch_file.Tensor) or hasattr(value, "__array__")
+        if isinstance(key, str) and is_tensor:
+            state[_WRAPPER_NAMES.sub("", key)] = _as_array(value)
     if not state:
         raise UserError(f"Found no tensors, at the top or under any of {', '.join(_WRAPPERS)}.")
     return state

@@ -6,6 +6,7 @@ import math
 import pickle
 import pickletools
 import struct
+import tarfile
 import zipfile
 from collections.abc import Callable
 from typing import Any
@@ -43,6 +44,8 @@ _IGNORED_NAMES = {
 _MAX_EXPANSION = 20
 _MAX_PICKLE_STEPS = 2_000_000
 _MAX_TUPLE_ITEMS = 2000
+_MAX_RANK = 32
+START_BYTES = 262  # enough to tell the formats apart
 
 
 class ForbiddenObject(UserError):
@@ -99,15 +102,29 @@ class Tensor(_Inert):
         return np.ndarray(self.shape, values.dtype, values, self.offset * size, strides)
 
 
+class Parameter:
+    """A parameter of the tar format, whose state starts with its tensor."""
+
+    tensor: Tensor | None = None
+
+    def __setstate__(self, state: Any) -> None:
+        self.tensor = state[0] if isinstance(state[0], Tensor) else None
+
+
 class _Unpickler(pickle.Unpickler):
-    def __init__(self, data: bytes, storages: dict[str, _Storage]) -> None:
+    def __init__(self, data: bytes, storages: dict[Any, Any]) -> None:
         super().__init__(io.BytesIO(data), encoding="latin1")
         self._storages = storages
 
     def find_class(self, module: str, name: str) -> Any:
         # New functions for each look-up, so that a pickle cannot alter anything that outlives it.
-        if module == "torch" and name in _STORAGE_TYPES:
+        if module in ("torch", "torch.cuda") and name in _STORAGE_TYPES:
             return _STORAGE_TYPES[name]
+        if (
+            module in ("torch", "torch.cuda")
+            and name.replace("Tensor", "Storage") in _STORAGE_TYPES
+        ):
+            return _Ignored()  # the tar format names each tensor's type
         match module, name:
             case "collections", "OrderedDict":
                 return lambda items=(): _Dict(items)
@@ -115,13 +132,17 @@ class _Unpickler(pickle.Unpickler):
                 return lambda *fields: Tensor(*fields[:4])
             case "torch._utils", "_rebuild_parameter":
                 return lambda tensor, *_: tensor if isinstance(tensor, Tensor) else None
+            case "torch.nn.parameter", "Parameter":
+                return type("Parameter", (Parameter,), {})
             case "argparse", "Namespace":
                 return type("Namespace", (_Ignored,), {})
         if name in _IGNORED_NAMES.get(module, ()):
             return lambda *_: _Ignored()
         raise ForbiddenObject(f"{module}.{name}"[:100])
 
-    def persistent_load(self, reference: Any) -> _Storage:
+    def persistent_load(self, reference: Any) -> Any:
+        if isinstance(reference, str | int):  # the tar format refers to tensors that came before
+            return self._storages[int(reference)]
         kind, dtype, key, *rest = reference
         if kind != "storage" or dtype not in _STORAGE_TYPES.values() or not isinstance(key, str):
             raise ValueError("unknown kind of storage")
@@ -166,7 +187,7 @@ def _check_steps(stream: io.BytesIO) -> None:
             sizes[first:] = [size] * len(opcode.stack_after)
 
 
-def _next_pickle(stream: io.BytesIO, storages: dict[str, _Storage]) -> Any:
+def _next_pickle(stream: io.BytesIO, storages: dict[Any, Any]) -> Any:
     """Unpickle one object, after checking that doing so takes bounded time and memory."""
     start = stream.tell()
     _check_steps(stream)
@@ -180,16 +201,53 @@ def _read_legacy(content: bytes) -> Any:
     if _next_pickle(stream, storages) != _LEGACY_MAGIC:
         raise ValueError("it was not written by torch.save")
     _version, _system, saved, keys = (_next_pickle(stream, storages) for _ in range(4))
-    position = stream.tell()
     for key in keys:
-        storage = storages[key]
-        (count,) = struct.unpack_from("<Q", content, position)
-        item_size = 2 if storage.dtype == "bfloat16" else np.dtype(storage.dtype).itemsize
-        start, position = position + 8, position + 8 + count * item_size
-        if position > len(content):
-            raise ValueError("it ends early")
-        storage.values = array_from_bytes(memoryview(content)[start:position], storage.dtype)
+        _fill(storages[key], stream, content)
     return saved
+
+
+def _fill(storage: _Storage, stream: io.BytesIO, content: bytes) -> None:
+    """Read a count and that many values from `stream`, which is open on `content`."""
+    (count,) = struct.unpack("<Q", stream.read(8))
+    item_size = 2 if storage.dtype == "bfloat16" else np.dtype(storage.dtype).itemsize
+    start = stream.tell()
+    if (end := start + count * item_size) > len(content):
+        raise ValueError("it ends early")
+    storage.values = array_from_bytes(memoryview(content)[start:end], storage.dtype)
+    stream.seek(end)
+
+
+def _read_tar(content: bytes) -> Any:
+    """PyTorch's first format: the storages, the tensors that view them, and what holds those."""
+    with tarfile.open(fileobj=io.BytesIO(content), mode="r:") as archive:
+        starts = {member.name: member.offset_data for member in archive if member.isreg()}
+    if not starts.keys() >= {"storages", "tensors", "pickle"}:
+        raise ValueError("it is a tar file that torch.save did not write")
+    stream, known = io.BytesIO(content), dict[Any, Any]()
+
+    stream.seek(starts["storages"])
+    for _ in range(_next_pickle(stream, known)):
+        key, _device, dtype = _next_pickle(stream, known)
+        if dtype not in _STORAGE_TYPES.values():
+            raise ValueError("unknown kind of storage")
+        known[int(key)] = _Storage(dtype)
+        _fill(known[int(key)], stream, content)
+    for key, whole, offset, count in _next_pickle(stream, known):
+        storage = known[int(whole)]
+        known[int(key)] = _Storage(storage.dtype, storage.values[offset : offset + count])
+
+    stream.seek(starts["tensors"])
+    for _ in range(_next_pickle(stream, known)):
+        key, storage_key, _type = _next_pickle(stream, known)
+        (rank,) = struct.unpack("<I4x", stream.read(8))
+        if rank > _MAX_RANK:
+            raise ValueError(f"a tensor has {rank} dimensions")
+        *sizes, offset = struct.unpack(f"<{2 * rank + 1}q", stream.read(8 * (2 * rank + 1)))
+        shape, strides = tuple(sizes[:rank]), tuple(sizes[rank:])
+        known[int(key)] = Tensor(known[int(storage_key)], offset, shape, strides)
+
+    stream.seek(starts["pickle"])
+    return _next_pickle(stream, known)
 
 
 def _read_zip(content: bytes) -> Any:
@@ -217,4 +275,8 @@ def _read_zip(content: bytes) -> Any:
 
 def reader_for(start: bytes) -> Callable[[bytes], Any] | None:
     """The function that reads a file with these first bytes, if it is PyTorch's."""
-    return _read_zip if start[:2] == b"PK" else _read_legacy if start[:1] == b"\x80" else None
+    if start[:2] == b"PK":
+        return _read_zip
+    if start[:1] == b"\x80":
+        return _read_legacy
+    return _read_tar if start[257:262] == b"ustar" else None

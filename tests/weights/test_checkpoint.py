@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from keras_sharedbasis.utils.errors import UserError
 from keras_sharedbasis.weights.checkpoint import read_state_dict
-from torch_writer import torch_bytes
+from torch_writer import tar_bytes, torch_bytes
 
 STATE = {
     "conv.weight": np.arange(24, dtype="float32").reshape(2, 3, 2, 2),
@@ -130,3 +130,25 @@ def test_an_altered_file_is_refused_or_read_within_its_size(kind, changes):
         content[place % len(content)] = value
     with within_a_megabyte(), contextlib.suppress(UserError):
         assert all(array.nbytes <= len(content) for array in read(content).values())
+
+
+OLD_STATE = {
+    "conv.weight": np.arange(24, dtype="float32").reshape(2, 3, 2, 2),
+    "fc.weight": np.arange(6, dtype="float32").reshape(2, 3).T,
+}
+
+
+def test_the_tar_format_of_torchvisions_first_weights_is_read(tmp_path):
+    (tmp_path / "old.pth").write_bytes(tar_bytes(OLD_STATE))
+    np.testing.assert_equal(read_state_dict(tmp_path / "old.pth"), OLD_STATE)
+
+
+def test_a_tar_runs_no_code_and_a_short_one_is_called_damaged(tmp_path):
+    call = b"U\x01xcos\nmkdir\n(U\x03rantR"
+    (tmp_path / "old.pth").write_bytes(tar_bytes(OLD_STATE, call))
+    with pytest.raises(ValueError, match=r"os\.mkdir"):
+        read_state_dict(tmp_path / "old.pth")
+    assert not (tmp_path / "ran").exists()
+    (tmp_path / "old.pth").write_bytes(tar_bytes(OLD_STATE)[:3700])
+    with pytest.raises(ValueError, match="damaged"):
+        read_state_dict(tmp_path / "old.pth")
