@@ -38,7 +38,7 @@ def create_model(
         classes: The number of classes. By default, that of `weights` or of the paper's data set.
             If it is not that of `weights`, the head is new.
         input_shape: `(height, width, 3)`, or `(height, width, 1)` for gray images. By default the
-            paper's; `None` sides take any size.
+            paper's, or that of a model on the hub; `None` sides take any size.
         include_top: Whether to end in logits, or in the last feature map.
         ortho_weight: λ, the strength of the orthogonality penalty. 0 turns it off.
         basis_norm: Whether a BN stands between basis and coefficients. For the paper's ablation.
@@ -78,10 +78,18 @@ def create_model(
         return model
     if is_saved_model(source):
         return _from_saved_model(build, classes, Path(source))
-    checkpoint = Checkpoint(name, source)
+    checkpoint = Checkpoint(name, source, _side_of(input_shape))
+    if input_shape is None:
+        build = functools.partial(build, input_shape=checkpoint.input_shape)
     model = build(checkpoint.classes if classes is None else classes)
     checkpoint.fill(model, with_head=_head_fits(model, checkpoint.classes))
     return model
+
+
+def _side_of(input_shape: tuple[int | None, ...] | None) -> int | None:
+    """The height, if there is a valid one. The builder refuses a bad shape."""
+    height = input_shape[0] if isinstance(input_shape, tuple | list) and input_shape else None
+    return height if isinstance(height, int) else None
 
 
 def _from_saved_model(build: Builder, classes: int | None, path: Path) -> keras.Model:

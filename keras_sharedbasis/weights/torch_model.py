@@ -1,5 +1,7 @@
 """A whole model from a PyTorch checkpoint: its weights, its classes and how it sees images."""
 
+from typing import Any
+
 import keras
 
 from keras_sharedbasis.config.metadata import Metadata
@@ -16,12 +18,18 @@ from keras_sharedbasis.weights.loading import load_torch_weights, torch_keys_of
 
 
 class Checkpoint:
-    """The weights of a named network, and the `metadata` that is known or presumed of them."""
+    """The weights of a named network, and the `metadata` that is known or presumed of them.
 
-    def __init__(self, name: str | None, weights: Weights) -> None:
+    Its `input_shape` is that of `image_size`, or else the hub's, or None for the network's own.
+    """
+
+    def __init__(self, name: str | None, weights: Weights, image_size: int | None = None) -> None:
         self.metadata = Metadata()
+        self.input_shape: Any = (image_size, image_size, 3) if image_size else None
         if isinstance(weights, str):
-            name, self.metadata = hub.read_config(weights, name)
+            name, declared = hub.read_config(weights, name, image_size)
+            self.metadata = Metadata(declared.class_names, preprocessing=declared.preprocessing)
+            self.input_shape = declared.shape
         if name is None:
             raise UserError(f'Say which network "{weights}" fits, with --model.')
         self.model_name, self._source = name, weights
@@ -52,8 +60,7 @@ def load_checkpoint_model(
     name: str | None, weights: Weights, image_size: int | None = None
 ) -> keras.Model:
     """Build the network and fill it, with the checkpoint's own head."""
-    checkpoint = Checkpoint(name, weights)
-    shape = (image_size, image_size, 3) if image_size else None
-    model = build_network(checkpoint.model_name, checkpoint.classes, shape)
+    checkpoint = Checkpoint(name, weights, image_size)
+    model = build_network(checkpoint.model_name, checkpoint.classes, checkpoint.input_shape)
     checkpoint.fill(model)
     return model
