@@ -7,12 +7,17 @@ from typing import Annotated, Any
 from tyro.conf import Positional, arg
 
 from keras_sharedbasis.config.formats import is_exported_file
+from keras_sharedbasis.config.metadata import Pixels, Predicts, Resize
 from keras_sharedbasis.config.model_names import parse_name
-from keras_sharedbasis.config.run_folder import model_file
-from keras_sharedbasis.config.settings import Pixels, check_image_size, check_white_level, flag
+from keras_sharedbasis.config.run_folder import RunFolder, model_file
+from keras_sharedbasis.config.settings import check_image_size, check_white_level, flag
 from keras_sharedbasis.config.shipped import is_shipped
-from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model, resolve_weights
-from keras_sharedbasis.utils.console import notify
+from keras_sharedbasis.config.weight_sources import (
+    as_weights,
+    check_weights_exist,
+    is_saved_model,
+    resolve_weights,
+)
 from keras_sharedbasis.utils.errors import UserError, check_integer
 from keras_sharedbasis.utils.gpus import claim_gpus
 from keras_sharedbasis.utils.startup import require_tensorflow
@@ -30,6 +35,12 @@ class ModelOptions:
     """Default: the size that the model was built for."""
     pixels: Pixels | None = None
     """The range of values that a model from elsewhere takes. Default: worked out, or 0..255."""
+    resize: Resize | None = None
+    """Crop each image's centre, or squeeze all of it in. Default: as recorded, or crop."""
+    predicts: Predicts | None = None
+    """What a model from elsewhere gives. Default: worked out from its last layers and its loss."""
+    labels: Path | None = None
+    """A file with the classes' names, in the model's order. Default: a labels.txt beside it."""
     white_level: float | None = None
     """The stored value that is white, in images of more than 8 bits. Default: the model's."""
     json: bool = False
@@ -38,6 +49,8 @@ class ModelOptions:
     def __post_init__(self) -> None:
         check_image_size(self.image_size)
         check_white_level(self.white_level)
+        if self.labels and not self.labels.expanduser().is_file():
+            raise UserError(f'--labels "{self.labels}" is not a file. Check the path.')
         for name in ("batch_size", "replicas", "calibration_images", "epochs", "max_images"):
             if getattr(self, name, None) is not None:
                 check_integer(flag(name), getattr(self, name), 1)
@@ -64,15 +77,28 @@ class ModelOptions:
             return None, weights
         if name is None or (run and (self.model or Path(run).exists())):
             raise UserError(f'Say which network "{weights}" fits with --model, and give no RUN.')
-        return parse_name(name).name, weights
+        name = parse_name(name).name
+        check_weights_exist(weights)
+        return name, weights
 
     def load(
         self, located: tuple[str | None, Path], python_call: str, detectors: bool = False
     ) -> Any:
-        """The model that `locate` found, as `load_model` gives it."""
-        name, file = located
-        flags = self.image_size, self.pixels, self.white_level
-        return load_model(name, file, *flags, detectors=detectors, python_call=python_call)
+        """The model that `locate` found, with the flags built in, so that they go where it goes.
+
+        `python_call` does the command's job, for a model that only its owner's code can load.
+        """
+        require_tensorflow("This command")
+        claim_gpus()
+        from keras_sharedbasis.cli.model_loading import load_model
+
+        return load_model(*located, self, python_call, detectors)
+
+    def files_read(self, located: tuple[str | None, Path]) -> list[Path | None]:
+        """The files that describe the model, which no output may replace."""
+        run = RunFolder(located[1].parent)
+        is_run = located[1] == run.model
+        return [located[1], self.labels, *([run.config, run.metrics] if is_run else [])]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -103,52 +129,3 @@ def _whole_model(path: Path, may_be_exported: bool) -> Path:
     if not may_be_exported:
         raise UserError(f'"{path}" can only be run. Give the model that it was exported from.')
     return path
-
-
-def load_model(
-    name: str | None,
-    file: Path,
-    image_size: int | None,
-    pixels: Pixels | None = None,
-    white_level: float | None = None,
-    *,
-    detectors: bool = False,
-    python_call: str = "sb.share(model, images, 0.5)",
-) -> Any:
-    """The model, with the flags built in, so that what is made of it needs them no more.
-
-    `python_call` does the command's job, for a model that only its owner's code can load.
-    """
-    require_tensorflow("This command")
-    claim_gpus()
-    from keras_sharedbasis.graph.signature import signature_of
-    from keras_sharedbasis.graph.signature_edits import with_image_size, with_metadata
-    from keras_sharedbasis.graph.steps import is_graph
-    from keras_sharedbasis.models.detectors.detector import Detector
-    from keras_sharedbasis.weights.saved import load_saved_model
-    from keras_sharedbasis.weights.torch_model import load_checkpoint_model
-
-    if name is None and is_exported_file(file) and not _is_on_hub(file):
-        from keras_sharedbasis.deploy.exported_model import ExportedModel
-
-        return ExportedModel(file, image_size, pixels, white_level)
-    if name is not None or _is_on_hub(file):
-        model = load_checkpoint_model(name, as_weights(file), image_size)
-    else:
-        model = load_saved_model(file, python_call)
-
-    if isinstance(model, Detector):
-        if not detectors:
-            raise UserError(f'"{file}" holds a detector. This command takes a classifier.')
-        if pixels not in (None, "0..255"):
-            raise UserError(f'"{file}" holds a detector, which takes 0..255. Leave out --pixels.')
-        model.image_size = image_size or model.image_size
-        return with_metadata(model, white_level=white_level) if white_level else model
-    if not is_graph(model):
-        raise UserError(f'"{file}" holds a subclassed model. In Python, run: {python_call}')
-    own = signature_of(model)
-    if pixels and signature_of(model, pixels).pixels != own.pixels and own.pixels_known:
-        notify(f'warning: "{file}" is made for {own.pixels} pixels, but --pixels says {pixels}.')
-    stated = {k: v for k, v in {"pixels": pixels, "white_level": white_level}.items() if v}
-    model = with_image_size(model, image_size) if image_size else model
-    return with_metadata(model, **stated) if stated else model

@@ -47,6 +47,20 @@ def print_classes(answers: list[dict[str, Any]]) -> None:
     print_table(("file", "label", "probability"), rows)
 
 
+def print_values(answers: list[dict[str, Any]]) -> None:
+    """One linear unit that may be a logit also gets the class that it would stand for."""
+    header = ["file", "value"]
+    if answers and "label" in answers[0]:
+        header.append("class, if it is a logit")
+    rows = []
+    for answer in answers:
+        values = answer.get("values") or [answer["value"]]
+        rows.append([answer["file"], " ".join(f"{value:.6g}" for value in values)])
+        if "label" in answer:
+            rows[-1].append(answer["label"])
+    print_table(header, rows)
+
+
 def print_detections(answers: list[dict[str, Any]]) -> None:
     rows = [
         (

@@ -34,7 +34,7 @@ class Preprocessing:
 
 
 _PREPROCESSING_KEYS = tuple(field.name for field in dataclasses.fields(Preprocessing))
-METADATA_KEYS = ("class_names", "pixels", "predicts", *_PREPROCESSING_KEYS)
+METADATA_KEYS = ("class_names", "pixels", "predicts", "head", *_PREPROCESSING_KEYS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,12 +45,14 @@ class Metadata:
         class_names: The names of its classes, in the order of its scores.
         pixels: The range of values that it takes.
         predicts: What its outputs are.
+        head: The output that scores the classes, where several could.
         preprocessing: How images are read and resized for it.
     """
 
     class_names: tuple[str, ...] | None = None
     pixels: Pixels | None = None
     predicts: Predicts | None = None
+    head: str | None = None
     preprocessing: Preprocessing = Preprocessing()
 
     def replace(self, **changes: Any) -> Self:
@@ -68,6 +70,7 @@ class Metadata:
             "class_names": list(self.class_names) if self.class_names else None,
             "pixels": self.pixels,
             "predicts": self.predicts,
+            "head": self.head,
             **dataclasses.asdict(self.preprocessing),
         }
 

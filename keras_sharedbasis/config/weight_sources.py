@@ -31,6 +31,18 @@ def resolve_weights(given: str | os.PathLike[str], model: str | None) -> Weights
     return shipped_file(model) if is_shipped(given) else as_weights(given)
 
 
+def check_weights_exist(given: str | os.PathLike[str] | None) -> None:
+    """Refuse a missing file or folder. Commands ask before they start TensorFlow."""
+    if given is None or is_shipped(given):
+        return
+    weights = as_weights(given)
+    if isinstance(weights, Path) and not weights.exists():
+        raise UserError(
+            f'--weights "{weights}" does not exist. Give a checkpoint file, a .keras file, a run '
+            "folder or hf://OWNER/NAME."
+        )
+
+
 def is_saved_model(weights: Weights) -> bool:
     """Whether this names a whole Keras model, as opposed to PyTorch's bare weights."""
     if isinstance(weights, str):

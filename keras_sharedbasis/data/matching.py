@@ -10,30 +10,53 @@ from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.image_set import ImageSet
 from keras_sharedbasis.data.names import places_in, whole_number
 from keras_sharedbasis.data.notices import note
+from keras_sharedbasis.graph.signature import Signature
 from keras_sharedbasis.utils.errors import UserError, some_of
 
+_STATE_THE_ORDER = "list the classes in the model's order in a file, and give it as --labels"
 
-def label_for_model(images: ImageSet, classes: Sequence[str]) -> ImageSet:
+
+def label_for_model(images: ImageSet, signature: Signature) -> ImageSet:
     """The images, labelled by the model's classes.
 
     They are matched by name. If no name matches, numbers count the model's classes from 0, and
-    as a last resort a model with no names of its own is matched in order, with a notice.
+    as a last resort a model with no names of its own is matched in order. What is only assumed
+    gets a notice.
     """
-    classes = tuple(classes)
-    is_unnamed = classes == tuple(map(str, range(len(classes))))
-    shares_names = any(place is not None for place in places_in(classes, images.classes))
+    classes = signature.classes
+    is_numbered = classes == tuple(map(str, range(len(classes))))
+    has_common_names = any(place is not None for place in places_in(classes, images.classes))
     numbers = _numbers(images.classes)
-    if numbers is not None and (is_unnamed or not shares_names):
-        return _by_number(images, numbers, classes)
-    is_only_guessed = is_unnamed or (not shares_names and are_presumed(classes))
+    if numbers is not None and (is_numbered or not has_common_names):
+        labelled = _by_number(images, numbers, classes)
+        if not signature.class_names and images.has_class_names:
+            _note_other_order(images.source, classes)
+        return labelled
+    is_only_guessed = is_numbered or (not has_common_names and are_presumed(classes))
     if is_only_guessed and len(images.classes) == len(classes):
         pairs = [f"{name} = {place}" for place, name in enumerate(images.classes)]
         note(
             f'The model does not name the classes of "{images.source}": matching them in order '
-            f"({some_of(pairs)}). If it was trained in another, name them by its numbers."
+            f"({some_of(pairs)}). If it was trained in another, {_STATE_THE_ORDER}."
         )
         return dataclasses.replace(images, classes=classes)
+    if not signature.class_names:
+        raise UserError(
+            f'"{images.source}" has {len(images.classes):,} classes ({some_of(images.classes)}), '
+            f"and the model {len(classes):,} that it does not name. To match them, "
+            f"{_STATE_THE_ORDER}."
+        )
     return images.aligned_to(classes)
+
+
+def _note_other_order(source: str, numbers: Sequence[str]) -> None:
+    """Keras's loaders sort the names of folders as text, which differs from 11 classes on."""
+    if (as_text := sorted(numbers)) != list(numbers):
+        note(
+            f'The model does not name its classes: matching those of "{source}" by number. '
+            f"Keras's loaders put such names in another order ({some_of(as_text)}). If it was "
+            f"trained that way, {_STATE_THE_ORDER}."
+        )
 
 
 def _numbers(names: Sequence[str]) -> np.ndarray | None:
@@ -45,7 +68,8 @@ def _by_number(images: ImageSet, numbers: np.ndarray, classes: tuple[str, ...]) 
     if outside := [str(number) for number in numbers if not 0 <= number < len(classes)]:
         raise UserError(
             f'"{images.source}" has label {some_of(outside)}, but the model\'s {len(classes)} '
-            f"classes are numbered 0 to {len(classes) - 1}. Number the labels from 0, or name them."
+            f"classes are numbered 0 to {len(classes) - 1}. Number the labels from 0, or "
+            f"{_STATE_THE_ORDER}."
         )
     if classes[first := numbers.min()] != str(first):
         note(f'Matching the classes of "{images.source}" by number: {first} is "{classes[first]}".')

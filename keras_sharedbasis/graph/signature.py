@@ -65,13 +65,12 @@ class Signature:
             pixels=new.pixels or self.pixels,
             pixels_known=self.pixels_known or new.pixels is not None,
             preprocessing=new.preprocessing,
+            head=new.head or self.head,
         )
         check_pixels(signature)
-        return (
-            _with_names(signature, stated["class_names"])
-            if stated.get("class_names")
-            else signature
-        )
+        if _name_of(signature.class_output) != _name_of(self.class_output):
+            signature = dataclasses.replace(signature, class_names=None)
+        return _with_names(signature, new.class_names or ())
 
     def _outputs_that(self, predicts: Predicts) -> tuple[Output, ...]:
         """Among several outputs, a statement is about those that are in doubt."""
@@ -165,7 +164,10 @@ class Signature:
     @property
     def predicts_notice(self) -> str | None:
         """What to tell the user, if the meaning of an output is only assumed."""
-        assumed = [output for output in self.outputs if output.is_assumed]
+        return self.predicts_notice_for(self.outputs)
+
+    def predicts_notice_for(self, outputs: Sequence[Output]) -> str | None:
+        assumed = [output for output in outputs if output.is_assumed]
         if not assumed:
             return None
         guesses = ", ".join(f'"{output.name}" is a {output.predicts}' for output in assumed)
@@ -282,9 +284,14 @@ def _probe(model: keras.Model, pixels: Pixels | None) -> Signature:
     return signature.stating(
         pixels=pixels or metadata.pixels or pixel_range(graph),
         predicts=predicts,
+        head=metadata.head if metadata.head in [output.name for output in outputs] else None,
         preprocessing=metadata.preprocessing,
         class_names=metadata.class_names,
     )
+
+
+def _name_of(output: Output | None) -> str | None:
+    return output.name if output else None
 
 
 def _with_names(signature: Signature, names: Sequence[str]) -> Signature:

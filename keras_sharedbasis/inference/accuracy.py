@@ -1,4 +1,4 @@
-"""A classifier's figures on labelled images."""
+"""A classifier's metrics on labelled images."""
 
 import collections
 import statistics

@@ -19,7 +19,7 @@ _NAMES = ("ap", "ap50", "ap75", "ap_small", "ap_medium", "ap_large")
 def measure_precision(
     batches: Iterable[tuple[np.ndarray, Any]], examples: DetectionExamples
 ) -> tuple[dict[str, float], list[dict[str, Any]]]:
-    """The figures, and the detections in COCO's results format. -1 means no such objects."""
+    """The metrics, and the detections in COCO's results format. -1 means no such objects."""
     category_of = {label: key for key, label in examples.label_of.items()}
     photos, results = [], []
     for indices, found in batches:
@@ -41,12 +41,12 @@ def measure_precision(
                         **extra,
                     }
                 )
-    figures: dict[str, float] = {"images": len(photos)}
+    metrics: dict[str, float] = {"images": len(photos)}
     kinds = {"box": "bbox", "mask": "segm"} if "masks" in examples.spec else {"box": "bbox"}
     for prefix, kind in kinds.items():
         scores = _summarise(photos, results, list(examples.label_of), kind)
-        figures |= {f"{prefix}_{name}": float(s) for name, s in zip(_NAMES, scores, strict=False)}
-    return figures, results
+        metrics |= {f"{prefix}_{name}": float(s) for name, s in zip(_NAMES, scores, strict=False)}
+    return metrics, results
 
 
 def _summarise(

@@ -50,10 +50,10 @@ def evaluate_detector(
     predictor = Predictor(
         lambda b: model(detector_inputs(b)), strategy, strategy.num_replicas_in_sync
     )
-    figures, results = measure_precision(predictor(examples), examples)
+    metrics, results = measure_precision(predictor(examples), examples)
     if results_path:
         write_json(results_path, results)
-    return {**figures, "skipped_images": len(examples) - figures["images"]}
+    return {**metrics, "skipped_images": len(examples) - metrics["images"]}
 
 
 def detect_in_files(

@@ -31,16 +31,21 @@ def evaluate_classifier(
         if confusion_path:
             np.add.at(confusion, (labels, answers), 1)
 
-    figures = measure_accuracy(scorer, examples, observe)
+    metrics = measure_accuracy(scorer, examples, observe)
     if scorer.output.kind == "labels":
         notify("The model scores each label alone. Its highest is taken as its answer.")
+    if scorer.output.predicts == "value":
+        notify(
+            f'Model "{scorer.signature.name}" gives one linear unit: assuming that it is the logit '
+            f'of class "{classes[1]}", and not a measurement. Confirm that with --predicts class.'
+        )
     if confusion_path:
         write_confusion_matrix(confusion, classes, confusion_path)
     per_class = [
         {"class": classes[label], "images": tally.seen[label], "recall": recall}
         for label, recall in tally.recalls().items()
     ]
-    return {**figures, "skipped_images": len(examples) - figures["images"], "per_class": per_class}
+    return {**metrics, "skipped_images": len(examples) - metrics["images"], "per_class": per_class}
 
 
 def write_confusion_matrix(counts: np.ndarray, classes: tuple[str, ...], path: Path) -> None:

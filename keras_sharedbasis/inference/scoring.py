@@ -1,15 +1,15 @@
 """A trained classifier, in Keras or in an exported file, as scores for each image's classes."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_sharedbasis.data.pipeline.batches import Examples
-from keras_sharedbasis.graph.signature import run_model, signature_of
+from keras_sharedbasis.graph.signature import Output, Signature, run_model, signature_of
 from keras_sharedbasis.inference.predictor import Batch, Predictor
 from keras_sharedbasis.utils.errors import UserError
 
@@ -25,23 +25,28 @@ class Scorer:
         strategy: The devices to run on.
         batch_size: For all of them together.
         head: The output that scores the classes, where several could.
+        may_give_values: Also take a model that is stated to give values, and return those.
     """
 
     def __init__(
-        self, model: Any, strategy: tf.distribute.Strategy, batch_size: int, head: str | None = None
+        self,
+        model: Any,
+        strategy: tf.distribute.Strategy,
+        batch_size: int,
+        head: str | None = None,
+        may_give_values: bool = False,
     ) -> None:
-        self.signature = signature = dataclasses.replace(signature_of(model), head=head)
-        vectors = [f'"{output.name}"' for output in signature.outputs if output.kind != "map"]
-        if vectors and signature.class_output is None:
-            raise UserError(
-                f'Model "{signature.name}" gives {", ".join(vectors)}. Name the output that '
-                "scores the classes with --head."
-            )
-        self.output = signature.require_class_output()
+        self.signature = signature = signature_of(model).stating(head=head)
+        self.output = _chosen_output(signature, may_give_values)
+        self.gives_values = self.output.stated == "value"
         self.size = signature.size  # or refuse a model of any size
 
         def logits(images: tf.Tensor) -> tf.Tensor:
-            return signature.class_logits(run_model(model, signature.prepare(images)))
+            outputs = run_model(model, signature.prepare(images))
+            if not self.gives_values:
+                return signature.class_logits(outputs)
+            values = keras.tree.flatten(outputs)[signature.outputs.index(self.output)]
+            return tf.reshape(tf.cast(values, tf.float32), (-1, self.output.units))
 
         def forward(batch: Batch) -> tf.Tensor:
             images, count, size = batch["images"], batch["images"].shape[0], signature.batch_size
@@ -56,9 +61,34 @@ class Scorer:
 
     def __call__(self, examples: Examples) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for indices, logits in self._predictor(examples):
-            if (broken := (np.isnan(logits) | np.isposinf(logits)).any(1)).any():
+            # A logit of minus infinity is a probability of 0.
+            is_infinite = np.isinf if self.gives_values else np.isposinf
+            if (broken := (np.isnan(logits) | is_infinite(logits)).any(1)).any():
                 raise UserError(
                     f'Model "{self.signature.name}" gives NaN or infinity for '
                     f'"{examples.name(indices[broken][0])}". Check its weights and its pixel range.'
                 )
             yield indices, logits
+
+
+def _chosen_output(signature: Signature, may_give_values: bool) -> Output:
+    if signature.class_output:
+        return signature.class_output
+    values = [o for o in signature.outputs if o.is_vector and o.stated == "value"]
+    candidates = [output for output in signature.outputs if output.kind != "map"]
+    if may_give_values:
+        candidates += values
+        chosen = [output for output in candidates if signature.head in (None, output.name)]
+        if len(chosen) == 1:
+            return chosen[0]
+    if candidates:
+        names = ", ".join(f'"{output.name}"' for output in candidates)
+        raise UserError(
+            f'Model "{signature.name}" gives {names}. Name the output to use with --head.'
+        )
+    if values:
+        raise UserError(
+            f'Model "{signature.name}" predicts values, which have no accuracy. Use `sharedbasis '
+            "predict`, or add --predicts class if they score classes."
+        )
+    return signature.require_class_output()

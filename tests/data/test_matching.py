@@ -5,14 +5,24 @@ import pytest
 
 from data_samples import put, put_classes
 from keras_sharedbasis.config.protocols import CIFAR10
+from keras_sharedbasis.data import matching
 from keras_sharedbasis.data.class_names import imagenet_names, presumed_names
 from keras_sharedbasis.data.image_set import ImageSet
-from keras_sharedbasis.data.matching import is_labelled_like, label_for_model
+from keras_sharedbasis.data.matching import is_labelled_like
 from keras_sharedbasis.data.sources import open_data
+from keras_sharedbasis.graph.signature import Output, Signature
 from keras_sharedbasis.utils.errors import UserError
 
 CIFAR = presumed_names(CIFAR10, 10)
 UNNAMED = tuple("0123456789")
+
+
+def label_for_model(images, classes):
+    """A model whose classes are their own numbers stands for one that names none."""
+    names = None if classes == tuple(map(str, range(len(classes)))) else classes
+    scores = Output("y", (len(classes),), "softmax")
+    signature = Signature("m", (8, 8, 3), "float32", (scores,), class_names=names)
+    return matching.label_for_model(images, signature)
 
 
 def one_of_each(names):
@@ -49,6 +59,7 @@ def test_classes_match_by_name_in_any_spelling_or_by_number(names, classes, labe
         (range(3), ("1", "2", "3"), "trained on: 0"),
         (("plane", "car", *CIFAR[2:]), CIFAR, "plane, car.*airplane, automobile"),
         (("a", "b"), ("cat", "dog"), "a, b"),
+        (("a", "b"), UNNAMED, "a, b.*--labels"),
     ],
 )
 def test_classes_that_match_only_in_part_are_refused_and_named(names, classes, cause):

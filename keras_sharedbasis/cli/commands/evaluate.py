@@ -1,6 +1,8 @@
 """`sharedbasis evaluate`."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,9 +10,13 @@ from keras_sharedbasis.cli.model_options import InferenceOptions, Run
 from keras_sharedbasis.cli.printing import print_json, print_metrics, print_recalls
 from keras_sharedbasis.config.formats import is_exported_file
 from keras_sharedbasis.config.settings import flag
+from keras_sharedbasis.data.notices import held_notices
 from keras_sharedbasis.utils.errors import UserError
-from keras_sharedbasis.utils.files import check_output_file
+from keras_sharedbasis.utils.files import check_not_input, check_output_file
 from keras_sharedbasis.utils.startup import require_tensorflow
+
+# What says which split is open, and what measures the model on it.
+Job = tuple[dict[str, str], Callable[[], dict[str, Any]]]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,7 +36,7 @@ class Evaluate(InferenceOptions):
     label_column: str | None = None
     """The column of a label table that holds the class, where several could."""
     box_view: Literal["upright", "stored"] | None = None
-    """For a detector: the view that boxes were drawn on, in photos that EXIF turns."""
+    """For a detector: the view that boxes were drawn on, in images that EXIF turns."""
     batch_size: int = 64
     """It does not change the result."""
     replicas: int | None = None
@@ -47,52 +53,56 @@ def run(given: Evaluate) -> None:
         check_output_file(given.confusion_matrix, ".png", ".csv")
     if given.results:
         check_output_file(given.results, ".json")
+    for output in (given.confusion_matrix, given.results):
+        check_not_input(output, *given.files_read(located))
     require_tensorflow("evaluate")
+    from keras_sharedbasis.data.input_guard import guarding_inputs
     from keras_sharedbasis.models.detectors.detector import Detector
     from keras_sharedbasis.training.devices import Devices
 
     strategy = Devices(1 if is_exported_file(located[1]) else given.replicas).strategy
-    with strategy.scope():
-        model = given.load(located, "model.evaluate(images, labels)", detectors=True)
-    evaluate = _evaluate_detector if isinstance(model, Detector) else _evaluate_classifier
-    figures = evaluate(given, model, strategy)
+    with guarding_inputs(given.confusion_matrix, given.results):
+        with held_notices():
+            with strategy.scope():
+                model = given.load(located, "model.evaluate(images, labels)", detectors=True)
+            prepare = _for_detector if isinstance(model, Detector) else _for_classifier
+            split, measure = prepare(given, model, strategy)
+        metrics = {**split, **measure()}
     if given.json:
-        return print_json(figures)
-    print_metrics(figures)
-    if "per_class" in figures:
-        print_recalls(figures["per_class"])
+        return print_json(metrics)
+    print_metrics(metrics)
+    if "per_class" in metrics:
+        print_recalls(metrics["per_class"])
 
 
-def _evaluate_classifier(given: Evaluate, model: Any, strategy: Any) -> dict[str, Any]:
+def _for_classifier(given: Evaluate, model: Any, strategy: Any) -> Job:
     from keras_sharedbasis.data.matching import label_for_model
-    from keras_sharedbasis.data.notices import held_notices
     from keras_sharedbasis.data.sources import open_split
     from keras_sharedbasis.inference.evaluation import evaluate_classifier
     from keras_sharedbasis.inference.scoring import Scorer
 
     _refuse(given, "a classifier", "results", "box_view")
     scorer = Scorer(model, strategy, given.batch_size, given.head)
-    with held_notices():
-        split, images = open_split(
-            given.data,
-            given.data_dir,
-            given.split,
-            layout=given.layout,
-            label_column=given.label_column,
-            white_level=given.white_level,
-            trained_level=scorer.signature.white_level,
-        )
-        images = label_for_model(images, scorer.signature.classes)
-    figures = evaluate_classifier(scorer, images, given.confusion_matrix)
-    return {**_describe_split(given, split, images.source), **figures}
+    split, images = open_split(
+        given.data,
+        given.data_dir,
+        given.split,
+        layout=given.layout,
+        label_column=given.label_column,
+        white_level=given.white_level,
+        trained_level=scorer.signature.white_level,
+    )
+    images = label_for_model(images, scorer.signature)
+    measure = functools.partial(evaluate_classifier, scorer, images, given.confusion_matrix)
+    return _describe_split(given, split, images.source), measure
 
 
-def _evaluate_detector(given: Evaluate, model: Any, strategy: Any) -> dict[str, Any]:
+def _for_detector(given: Evaluate, model: Any, strategy: Any) -> Job:
     from keras_sharedbasis.data.detection.sources import open_detection_split
     from keras_sharedbasis.inference.detection import evaluate_detector
 
     _refuse(given, "a detector", "confusion_matrix", "head", "layout", "label_column")
-    split, photos = open_detection_split(
+    split, images = open_detection_split(
         given.data,
         given.data_dir,
         given.split,
@@ -100,8 +110,8 @@ def _evaluate_detector(given: Evaluate, model: Any, strategy: Any) -> dict[str, 
         white_level=given.white_level,
         trained_level=model.signature.white_level,
     )
-    figures = evaluate_detector(model, photos, strategy, given.results)
-    return {**_describe_split(given, split, photos.source), **figures}
+    measure = functools.partial(evaluate_detector, model, images, strategy, given.results)
+    return _describe_split(given, split, images.source), measure
 
 
 def _refuse(given: Evaluate, kind: str, *names: str) -> None:
