@@ -18,6 +18,7 @@ from PIL import Image
 import keras_sharedbasis as sb
 from keras_sharedbasis.layers.batch_norm import BatchNorm
 from keras_sharedbasis.layers.private_api import all_layers
+from keras_sharedbasis.weights.older_keras import readable_file
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -86,6 +87,15 @@ def hub_weights(repository):
         if isinstance(error.__cause__, errors.HfHubHTTPError):
             raise
         pytest.skip(f"needs the network, to download {repository}")
+
+
+def copy_release(name):
+    """Lay a release's files in the working folder, as the installed Keras can read them."""
+    folder = ROOT / "tests" / "releases" / name
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    for file in folder.glob("*.keras"):
+        with readable_file(file) as readable:
+            shutil.copy(readable, file.name)
 
 
 def tiny_net(ortho_weight=10.0, dropout=0.0, classes=3):

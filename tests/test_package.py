@@ -8,10 +8,9 @@ import sys
 import pytest
 
 import keras_sharedbasis as sb
-from support import ROOT, finish, run_python, start
+from support import ROOT, copy_release, finish, run_python, start
 
 PACKAGE = ROOT / "keras_sharedbasis"
-RELEASED = ROOT / "tests" / "releases" / "v1"
 # The order of docs/architecture.md. Each package may import only those above it there.
 ORDER = re.findall(r"(?m)^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
 
@@ -64,10 +63,11 @@ print(sorted({"keras", "keras_tuner", "matplotlib", "tensorflow"} & sys.modules.
     ],
 )
 def test_saved_models_load_whatever_is_imported_first(imports):
+    copy_release("v1")
     code = f"""
 import sys, {imports}
 for name in ("own", "fused"):
-    keras.saving.load_model({str(RELEASED)!r} + f"/{{name}}.keras")
+    keras.saving.load_model(f"{{name}}.keras")
 print("keras_tuner" in sys.modules, *keras.saving.get_custom_objects())
 """
     has_tuner, *registered = run_python(code).split()

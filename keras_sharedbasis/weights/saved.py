@@ -12,6 +12,7 @@ from keras_sharedbasis.config.run_folder import model_file
 from keras_sharedbasis.utils.errors import UserError, first_line
 from keras_sharedbasis.utils.files import atomic_path
 from keras_sharedbasis.weights.h5_file import HoldsCode, load_archive, load_h5_model
+from keras_sharedbasis.weights.older_keras import readable_file
 
 # How Keras says that it lacks a class or a function, for a .keras file and for an .h5 file.
 _UNKNOWN = re.compile(
@@ -41,7 +42,8 @@ def load_saved_model(source: Path, python_call: str = "model.fit(...)") -> keras
 
     lambda_layer = "a Lambda layer, whose code is never run from a file", "safe_mode=False"
     try:
-        return load_archive(path) if is_archive else load_h5_model(path)
+        with readable_file(path) as file:
+            return load_archive(file) if is_archive else load_h5_model(file)
     except UserError:
         raise
     except Exception as error:  # Keras wraps whatever a layer's own code raises

@@ -94,6 +94,8 @@ def test_outputs_keep_their_names_and_structure():
 def test_a_nested_model_that_is_held_in_inference_mode_stays_so():
     images = keras.Input((8, 8, 3))
     model = keras.Model(images, around(layers.BatchNormalization())(images, training=False))
+    if not np.array_equal(model(IMAGES, training=True), model(IMAGES)):
+        pytest.skip(f"Keras {keras.__version__} itself does not hold it so")
     np.testing.assert_array_equal(copied(model)(IMAGES, training=True), model(IMAGES))
 
 

@@ -2,7 +2,6 @@
 
 import json
 import lzma
-import shutil
 from pathlib import Path
 
 import keras
@@ -11,6 +10,7 @@ import pytest
 
 import keras_sharedbasis as sb
 from releases import record
+from support import copy_release
 
 HERE = Path(__file__).parent
 RECORDED = {
@@ -48,7 +48,7 @@ def for_releases_with(section):
 @pytest.fixture
 def images(release):
     """Lays the release's files in the working folder."""
-    shutil.copytree(HERE / release, ".", dirs_exist_ok=True)
+    copy_release(release)
     record.write_photos(Path("photos"))
     with np.load("data.npz") as data:
         return data["images"]

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import platformdirs
 
 from keras_sharedbasis.data.tfds.records import Records, TFRecordFiles
 from keras_sharedbasis.data.tfds.setup import import_tfds
@@ -68,7 +67,8 @@ def _kept(builder: Any, split: str, kind: str, compute: Callable[[], np.ndarray]
     stamp = np.array([(stat.st_size, int(stat.st_mtime)) for stat in stats])
     home, name = Path(builder.data_dir).resolve(), f"sharedbasis-{split}-{kind}.npz"
     digest = hashlib.sha256(os.fsencode(home)).hexdigest()[:16]
-    cache = platformdirs.user_cache_path("keras-sharedbasis") / f"{builder.name}-{digest}"
+    caches = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
+    cache = caches / "keras-sharedbasis" / f"{builder.name}-{digest}"
     for folder in (home, cache):
         damaged = (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile)
         with contextlib.suppress(*damaged), np.load(folder / name) as kept:
