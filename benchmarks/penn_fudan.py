@@ -32,7 +32,7 @@ def write_split(photos: list[Path], labels: Path) -> None:
     (folder := labels.parent / "images").mkdir(parents=True, exist_ok=True)
     images, people = [], []
     for number, photo in enumerate(photos, 1):
-        mask = np.asarray(Image.open(photo.parents[1] / "PedMasks" / f"{photo.stem}_mask.png"))
+        mask = np.asarray(mask_of(photo))
         height, width = mask.shape
         images.append({"id": number, "file_name": photo.name, "height": height, "width": width})
         people += [{**person, "image_id": number} for person in people_in(mask)]
@@ -42,13 +42,24 @@ def write_split(photos: list[Path], labels: Path) -> None:
     write_json(labels, {"images": images, "annotations": annotations, "categories": categories})
 
 
-def main(source: Path, output: Path, /) -> None:
+def split_photos(source: Path) -> tuple[list[Path], list[Path]]:
+    """Those to train on, and those that are held out."""
     photos = sorted((source / "PNGImages").glob("*.png"))
     if len(photos) <= HELD_OUT:
         raise SystemExit(f'Found {len(photos)} photos in "{source}/PNGImages". Expected 170.')
     photos = [photos[index] for index in np.random.default_rng(0).permutation(len(photos))]
-    write_split(photos[HELD_OUT:], output / "train" / "train.json")
-    write_split(photos[:HELD_OUT], output / "held_out" / "test.json")
+    return photos[HELD_OUT:], photos[:HELD_OUT]
+
+
+def mask_of(photo: Path) -> Image.Image:
+    """Each person's pixels have that person's number, and the background's have 0."""
+    return Image.open(photo.parents[1] / "PedMasks" / f"{photo.stem}_mask.png")
+
+
+def main(source: Path, output: Path, /) -> None:
+    training, held_out = split_photos(source)
+    write_split(training, output / "train" / "train.json")
+    write_split(held_out, output / "held_out" / "test.json")
 
 
 if __name__ == "__main__":
