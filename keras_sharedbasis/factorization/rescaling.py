@@ -62,6 +62,8 @@ class _OutputMoments:
 
     def restore(self) -> None:
         """Change the weights in place. Without a bias or a BN, variance is measured from zero."""
+        if not np.isfinite(self._sums).all():  # a deep network overflows until its BNs are trained
+            return
         weights, (means, squares) = self._weights, self._sums / self._rows
         means = means * weights.factors.target.may_shift
         old, new = (squares - np.square(means)).clip(0)

@@ -11,6 +11,7 @@ import numpy as np
 from keras_sharedbasis.adapters.base import FactorizableAdapter
 from keras_sharedbasis.graph.profiling import Call
 from keras_sharedbasis.kernels.geometry import MAX_AXES, Geometry, Sizes, Tensor
+from keras_sharedbasis.utils.errors import UserError
 
 # The covariance of longer columns takes too long to decompose.
 _MAX_COLUMN_SIZE = 3072
@@ -182,6 +183,11 @@ class Unfolding:
         """The kernel, as `(filter_size, coefficients_per_filter)`."""
         target = self.target
         kernel = target.adapter.kernel(target.axes).astype("float64")
+        if not np.isfinite(kernel).all():
+            raise UserError(
+                f'Layer "{target.layer.name}" has weights that are not finite. '
+                "Use a model from before its training diverged."
+            )
         if self.is_split:
             kernel = kernel.reshape(*target.patch_shape, -1).transpose(0, 2, 1, 3)
         return kernel.reshape(self.filter_size, self.coefficients_per_filter)

@@ -248,3 +248,17 @@ def test_frozen_layers_are_unfrozen_and_mixed_precision_is_kept(capsys):
     )
     assert size(shared) - sb.profile(shared).parameters == model.get_layer("conv0").count_params()
     assert {a.dtype_policy.name for a in all_layers(shared) if a.weights} == {"mixed_bfloat16"}
+
+
+def test_weights_that_are_not_finite_are_refused_and_an_overflow_makes_none():
+    def model_with(gain):
+        model = keras.Sequential(
+            [keras.Input((8, 8, 3)), layers.Rescaling(1 / 255), stack(8, 8, 8)]
+        )
+        for conv in model.layers[-1].layers:
+            conv.kernel.assign(conv.kernel * gain)
+        return model
+
+    with pytest.raises(sb.UserError, match=r'"conv1" has weights that are not finite'):
+        sb.factorize(model_with(np.nan))
+    assert all(np.isfinite(w).all() for w in sb.factorize(model_with(1e15)).get_weights())
