@@ -153,7 +153,7 @@ from keras_sharedbasis.kernels.tensorflow import convolution
 kernel = tf.Variable(tf.ones((1, 1, 2, 4)))
 with tf.GradientTape() as tape:
     y = convolution.convolve(tf.reshape(tf.range(4.0), (1, 1, 1, 4)), kernel, Geometry())
-print(convolution.has_all_gradients(), tape.gradient(y, kernel).numpy().ravel())
+print(convolution.has_all_gradients(tf.float32), tape.gradient(y, kernel).numpy().ravel())
 """
     out = run_python(code, env={"TF_ENABLE_ONEDNN_OPTS": "0", "CUDA_VISIBLE_DEVICES": ""})
     assert out.strip() == "False [0. 0. 2. 2. 1. 1. 3. 3.]"

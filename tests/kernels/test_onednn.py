@@ -40,7 +40,7 @@ def test_fault_short_maps_and_dilation_get_the_reference_gradient_but_not_in_tra
 import tensorflow as tf
 from keras_sharedbasis.kernels.geometry import Geometry
 from keras_sharedbasis.kernels.tensorflow.convolution import convolve, has_all_gradients
-has_all_gradients()
+has_all_gradients(tf.float32)
 for batch_size in (None, 2):
     for height, groups, dilation in [(2, 1, 1), (2, 4, 1), (8, 1, 2)]:
         print("case", flush=True)

@@ -45,7 +45,7 @@ def fastest_method(
     if geometry.is_dilated and may_rewrite and is_on_with_avx2():
         return "by_groups"
     if geometry.is_dilated or x.shape[3] != kernel_shape[2]:
-        return "plain" if has_all_gradients() else "by_groups"
+        return "plain" if has_all_gradients(x.dtype) else "by_groups"
     if _is_too_short(x, kernel_shape, geometry, batch_size):
         return "patches"
     if winograd_pays(x, kernel_shape, geometry, batch_size):
