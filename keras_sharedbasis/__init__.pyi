@@ -31,5 +31,8 @@ from .tuning.run import search as search
 from .utils.errors import UserError as UserError
 from .weights.loading import load_torch_weights as load_torch_weights
 from .weights.pretrained import create_model as create_model
+from .weights.tasks import freeze_bases as freeze_bases
+from .weights.tasks import load_task_weights as load_task_weights
+from .weights.tasks import save_task_weights as save_task_weights
 
 __version__: str

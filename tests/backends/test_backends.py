@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import keras
+import layer_samples
 import numpy as np
 import pytest
 from keras import ops
@@ -69,6 +70,35 @@ def test_the_penalty_counts_once_in_a_network_that_is_called_twice(policy, monke
     history = model.fit(pixels(), np.zeros(4), batch_size=2, epochs=2, verbose=0).history
     assert history["loss"] == pytest.approx([expected] * 2, rel=1e-4)
     assert float(sb.orthogonality_penalty(model)) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", layer_samples.SHARED)
+def test_any_rank_gives_the_outputs_of_its_formula(kind):
+    layer_samples.assert_follows_its_formula(kind)
+
+
+@pytest.mark.parametrize("policy", ["float32", "mixed_bfloat16"])
+@pytest.mark.parametrize("kind", ["vectors", "causal", "dilated volumes", "transposed 2-D"])
+def test_any_rank_learns_saves_and_clones(kind, policy):
+    layer_samples.assert_learns_saves_and_clones(kind, policy)
+
+
+def test_padding_tokens_change_nothing():
+    layer_samples.assert_ignores_masked_tokens()
+
+
+def test_a_new_ortho_weight_takes_effect_in_a_running_fit():
+    layer_samples.assert_a_new_ortho_weight_takes_effect()
+
+
+def test_a_task_is_saved_and_loaded():
+    model = tiny_net()
+    sb.freeze_bases(model)
+    sb.save_task_weights(model, "task.safetensors")
+    before = model.get_weights()
+    scramble(model.get_layer("bn0"))
+    sb.load_task_weights(model, "task.safetensors")
+    assert_same_weights(model.get_weights(), before, 0)
 
 
 @pytest.mark.parametrize("name", ["preset", "own", "converted", "fused"])

@@ -4,21 +4,13 @@ import keras
 import numpy as np
 import pytest
 from keras import layers
+from layer_samples import SHARED
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.deploy.fusing import lower
 from keras_sharedbasis.layers.private_api import all_layers
 from support import scramble
 
-SHARED = {
-    "vectors": ((), {}),
-    "causal": ((9,), {"padding": "causal", "dilation_rate": 2}),
-    "volumes": ((4, 4, 5), {}),
-    "dilated volumes": ((4, 4, 5), {"dilation_rate": 2}),
-    "transposed 1-D": ((3,), {"transposed": True, "strides": 2}),
-    "transposed 2-D": ((2, 3), {"transposed": True, "strides": (1, 2), "padding": "same"}),
-    "transposed 3-D": ((2, 2, 2), {"transposed": True, "padding": "valid"}),
-}
 STOCK = {
     "Dense": ((5,), lambda: layers.Dense(6)),
     "Conv1D": ((9,), lambda: layers.Conv1D(6, 3, padding="causal", dilation_rate=2)),

@@ -6,36 +6,12 @@ import pytest
 import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from layer_samples import by_loops
 
 from keras_sharedbasis.kernels.geometry import Geometry
 from keras_sharedbasis.kernels.portable import Kernels
 from keras_sharedbasis.kernels.tensorflow.tuned import TunedKernels
 from support import run_python
-
-
-def by_loops(x, kernel, geometry):
-    """Pads or crops by `margins`, so that those are tested too."""
-    window, sizes = kernel.shape[:-2], x.shape[1:-1]
-    margins = geometry.margins(sizes, window)
-    if not geometry.transposed:
-        x = np.pad(x, [(0, 0), *margins, (0, 0)])
-    reaches = [(size - 1) * rate for size, rate in zip(window, geometry.dilation, strict=True)]
-    axes = list(zip(x.shape[1:-1], reaches, geometry.strides, geometry.dilation, strict=True))
-    if geometry.transposed:
-        full = np.zeros((len(x), *(n * s + r + s for n, r, s, _ in axes), kernel.shape[-1]))
-        for tap in np.ndindex(window):
-            places = (
-                slice(t * d, t * d + n * s, s) for t, (n, _, s, d) in zip(tap, axes, strict=True)
-            )
-            full[:, *places] += x @ kernel[tap]
-        ends = ((n - 1) * s + r + 1 for n, r, s, _ in axes)
-        return full[:, *(slice(m[0], end - m[1]) for m, end in zip(margins, ends, strict=True))]
-    groups, total = x.shape[-1] // kernel.shape[-2], 0
-    for tap in np.ndindex(window):
-        places = (slice(t * d, t * d + n - r, s) for t, (n, r, s, d) in zip(tap, axes, strict=True))
-        parts = np.split(x[:, *places], groups, -1), np.split(kernel[tap], groups, -1)
-        total = total + np.concatenate([a @ b for a, b in zip(*parts, strict=True)], -1)
-    return total
 
 
 @st.composite
@@ -102,6 +78,7 @@ def test_an_output_padding_is_refused():
         Geometry.of(keras.layers.Conv2DTranspose(4, 3, 2, output_padding=1))
 
 
+@pytest.mark.slow
 def test_fault_tensorflow_has_no_dilated_3d_convolution_on_a_cpu_without_onednn():
     code = """
 import tensorflow as tf

@@ -1,8 +1,7 @@
 """The layers on vectors, tokens, sequences and volumes, and Keras's usual arguments."""
 
-import warnings
-
 import keras
+import layer_samples
 import numpy as np
 import pytest
 
@@ -52,14 +51,27 @@ def test_batch_norm_matches_keras_at_any_rank(shape):
 
 
 def test_padding_tokens_change_nothing_and_their_mask_is_passed_on():
-    tokens = keras.Input((None,), dtype="int32")
-    with warnings.catch_warnings(action="error"):
-        x = keras.layers.Embedding(9, 6, mask_zero=True)(tokens)
-        x = BatchNorm()(sb.CoefficientConv(5)([x, sb.SharedBasis(3, 1)(x)]))
-        model = scramble(keras.Model(tokens, keras.layers.GlobalAveragePooling1D()(x)))
-    short = np.array([[1, 2, 3], [4, 5, 8]])
-    padded = np.pad(short, [(0, 0), (0, 4)])
-    np.testing.assert_allclose(model(padded, training=True), model(short, training=True), atol=1e-4)
+    layer_samples.assert_ignores_masked_tokens()
+
+
+@pytest.mark.parametrize("kind", layer_samples.SHARED)
+def test_any_rank_gives_the_outputs_of_its_formula(kind):
+    layer_samples.assert_follows_its_formula(kind)
+
+
+@pytest.mark.parametrize(
+    ("kind", "policy"),
+    [
+        ("vectors", "mixed_float16"),
+        ("causal", "mixed_bfloat16"),
+        ("volumes", "mixed_bfloat16"),
+        ("dilated volumes", "mixed_float16"),
+        ("transposed 2-D", "mixed_bfloat16"),
+        ("transposed 3-D", "float32"),
+    ],
+)
+def test_any_rank_learns_saves_and_clones(kind, policy):
+    layer_samples.assert_learns_saves_and_clones(kind, policy)
 
 
 def test_a_basis_that_knows_its_shape_ignores_its_input():

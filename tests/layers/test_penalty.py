@@ -4,6 +4,7 @@ import pytest
 import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
+from layer_samples import assert_a_new_ortho_weight_takes_effect, doubled_basis_model
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.layers.private_api import PenalizedLayer
@@ -65,27 +66,8 @@ def test_fault_keras_shares_one_list_of_losses_between_replicas(monkeypatch):
     assert min(penalties_seen_by_two_replicas()) == 0
 
 
-def doubled_basis_model():
-    """Its loss is its penalty alone, which is `ortho_weight * 9 / 4`."""
-    x, basis = keras.Input((6,)), sb.SharedBasis(4, ortho_weight=0)
-    inner = keras.Model(x, sb.CoefficientConv(2)([x, basis(x)]))
-    basis.kernel.assign(2 * basis.kernel)
-    model = keras.Sequential([keras.Input((6,)), inner])
-    model.compile(keras.optimizers.SGD(0.0), lambda _, y: 0 * y[:, 0])
-    return model, basis
-
-
 def test_a_new_ortho_weight_takes_effect_in_a_running_fit_and_is_no_weight():
-    (model, basis), weights, data = doubled_basis_model(), iter([4, 0, 8]), (np.eye(6), np.ones(6))
-    change = keras.callbacks.LambdaCallback(
-        on_epoch_end=lambda *_: setattr(basis, "ortho_weight", next(weights))
-    )
-    logs = model.fit(*data, validation_data=data, epochs=3, verbose=0, callbacks=[change]).history
-    assert logs["loss"] == pytest.approx([0, 9, 0]) == logs["val_loss"]
-    assert model.evaluate(*data, verbose=0) == pytest.approx(18)
-    assert basis.weights == [basis.kernel] and basis.get_config()["ortho_weight"] == 8
-    with pytest.raises(sb.UserError, match="ortho_weight must be"):
-        basis.ortho_weight = -1
+    assert_a_new_ortho_weight_takes_effect()
 
 
 def test_fault_a_compiled_step_keeps_the_ortho_weight_that_it_was_traced_with(monkeypatch):
