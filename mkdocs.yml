@@ -1,11 +1,17 @@
 site_name: keras-sharedbasis
 site_dir: build/site
 theme: readthedocs
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
 validation:
   anchors: warn
   omitted_files: warn
 nav:
   - index.md
+  - installation.md
+  - quick_start.md
   - models.md
   - training.md
   - fine_tuning.md
@@ -18,6 +24,8 @@ nav:
   - results.md
   - performance.md
   - architecture.md
+  - commands.md
+  - reports.md
   - api.md
 plugins:
   - search

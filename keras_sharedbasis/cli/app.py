@@ -58,7 +58,8 @@ def _exit_on_error() -> Iterator[None]:
 
 def _unchecked(kind: type) -> type:
     """A twin of a settings class that skips its checks, whose errors tyro would put in a box."""
-    return type(kind.__name__, (kind,), {"__post_init__": lambda _: None, "__doc__": kind.__doc__})
+    summary = (kind.__doc__ or "").partition("Example:")[0].strip()  # which is for Python
+    return type(kind.__name__, (kind,), {"__post_init__": lambda _: None, "__doc__": summary})
 
 
 _TWINS = {kind: _unchecked(kind) for kind, _ in COMMANDS.values()}

@@ -11,7 +11,13 @@ Bases = Literal["single", "double", "both"]
 
 @dataclasses.dataclass(frozen=True)
 class SearchSettings(TrainSettings):
-    """Find the best ranks of a family within a budget. The same command again resumes."""
+    """Find the best ranks of a family within a budget. The same command again resumes.
+
+    Example:
+
+    >>> SearchSettings("cifar_resnet20", data="cifar10", max_parameters=150_000).tuner
+    'bayesian'
+    """
 
     model: str | None = "cifar_resnet20"
     """The family to search."""

@@ -5,7 +5,16 @@ from collections.abc import Iterable, Sequence
 
 
 class UserError(ValueError):
-    """Bad input. The message names the value and the remedy."""
+    """Bad input. The message names the value and the remedy.
+
+    Example:
+
+    >>> try:
+    ...     create_model("resnet50_share")
+    ... except UserError as error:
+    ...     print('Did you mean "resnet50_shared"' in str(error))
+    True
+    """
 
 
 class RunStopped(RuntimeError):
