@@ -57,7 +57,7 @@ print(sorted({"keras", "keras_tuner", "matplotlib", "tensorflow"} & sys.modules.
     "imports",
     [
         "keras_sharedbasis, keras",
-        "keras, keras_sharedbasis",
+        pytest.param("keras, keras_sharedbasis", marks=pytest.mark.slow),
         pytest.param("keras_sharedbasis, tensorflow, keras", marks=pytest.mark.slow),
         pytest.param("keras_sharedbasis.layers.basis, keras", marks=pytest.mark.slow),
     ],

@@ -13,7 +13,13 @@ from support import ROOT, finish, start
 RECIPES = sorted(
     p for p in (ROOT / "recipes").glob("*.py") if "TrainSettings(model=" in p.read_text()
 )
-QUICK = "cifar10_resnet32_s16u1"
+# Tracing takes time in proportion to depth, and the demo or another recipe trains these blocks.
+STAND_INS = {
+    "cifar_resnet56_s16u1_double": "cifar_resnet20_s16u1_double",
+    "resnet34_s48u1_double": "resnet18_s48u1_double",
+    "resnet50_shared": "resnet18_s8u1",
+    "resnet101_shared": "resnet18_s8u1",
+}
 
 
 def run_recipe(path, monkeypatch, *flags):
@@ -32,18 +38,15 @@ def test_the_listed_flags_cover_every_row_of_the_papers_tables(monkeypatch):
     assert unpenalised == {"resnet50_shared", "cifar_resnet34_s32u1", "cifar_resnet56_s16u1"}
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(path, id=path.stem, marks=[] if path.stem == QUICK else [pytest.mark.slow])
-        for path in RECIPES
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.stem)
 def test_the_recipe_runs_end_to_end(path, monkeypatch, stripes):
     small = ("--epochs", 1, "--image-size", 32, "--batch-size", 4, "--max-images", 8)
-    run_recipe(path, monkeypatch, "--data", stripes, *small, "--output", "run")
+    own = runpy.run_path(str(path))["SETTINGS"].model
+    stand_in = ("--model", STAND_INS[own]) if own in STAND_INS else ()
+    run_recipe(path, monkeypatch, "--data", stripes, *small, *stand_in, "--output", "run")
     metrics = json.loads(Path("run/metrics.json").read_text())
-    assert f'model="{metrics["model"]}"' in path.read_text()
+    assert metrics["model"] == STAND_INS.get(own, own)
     assert metrics["epochs"] == 1 and metrics["history"][0]["penalty"] > 0
 
 

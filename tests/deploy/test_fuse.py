@@ -82,6 +82,7 @@ def test_a_large_batch_runs_in_parts_where_it_can(count, mixes_images, is_in_par
         np.testing.assert_allclose(traced(x)[key], expected, 0, 1e-3)
 
 
+@pytest.mark.slow
 def test_fault_a_grouped_convolution_cannot_take_its_bias_without_onednn():
     code = """
 import keras, numpy as np, tensorflow as tf

@@ -11,6 +11,7 @@ from layer_samples import by_loops
 from keras_sharedbasis.kernels.geometry import Geometry
 from keras_sharedbasis.kernels.portable import Kernels
 from keras_sharedbasis.kernels.tensorflow.tuned import TunedKernels
+from keras_sharedbasis.weights.older_keras import IS_OLDER
 from support import run_python
 
 
@@ -44,6 +45,8 @@ def test_values_shapes_and_gradients_are_right(case, batch_size):
     for value, gradient in zip(inputs, tape.gradient(loss, inputs), strict=True):
         # The loss is quadratic in each input, so that this product is twice the loss.
         assert float(tf.reduce_sum(value * gradient)) == pytest.approx(2 * float(loss), rel=1e-4)
+    if IS_OLDER and geometry.is_dilated and max(geometry.strides) > 1:
+        return  # its `ops.conv` takes strides or dilation, and not both
     if kernel.shape[-2] == 4:  # Keras compiles each grouped convolution, which is slow
         np.testing.assert_allclose(Kernels().convolve(*inputs, geometry), expected, atol=1e-4)
 

@@ -145,6 +145,7 @@ def test_a_fused_model_uses_winograd_only_for_a_batch_known_to_be_large():
     assert_close(tf.function(fused)(x), model(x))
 
 
+@pytest.mark.slow
 def test_fault_grouped_convolutions_have_no_gradient_without_onednn():
     code = """
 import tensorflow as tf

@@ -24,6 +24,7 @@ class Numbers(Examples):
 
 
 @only_avx2
+@pytest.mark.slow
 def test_fault_one_image_gets_the_reference_kernel():
     code = """
 import tensorflow as tf
@@ -35,6 +36,7 @@ for count in (1, 2):
 
 
 @only_avx2
+@pytest.mark.slow
 def test_fault_short_maps_and_dilation_get_the_reference_gradient_but_not_in_training():
     code = """
 import tensorflow as tf

@@ -105,6 +105,7 @@ def test_a_copy_keeps_the_basis_shared(build, copy_of):
     assert all(loss.dtype == tf.float32 for loss in copy.losses)
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_the_model_after_importing_the_package():
     model = scramble(preset())
     model.save("model.keras")

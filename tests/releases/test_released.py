@@ -20,6 +20,7 @@ RECORDED = {
     }
     for folder in sorted(HERE.glob("v*"))
 }
+TRAIN_A_PRESET = ("preset_run", "search")
 
 
 def for_each(section, names=None):
@@ -30,6 +31,7 @@ def for_each(section, names=None):
             name,
             expected,
             id=f"{release}-{name.split()[0]}",
+            marks=[pytest.mark.slow] if section == "jobs" and name in TRAIN_A_PRESET else [],
         )
         for release, recorded in RECORDED.items()
         for name, expected in recorded.get(section, {}).items()
@@ -106,6 +108,7 @@ def test_a_saved_preset_still_gives_its_stages(expected, images):
     assert_holds(found, expected, 1e-5)
 
 
+@pytest.mark.slow
 @for_releases_with("detection")
 def test_a_saved_detector_finds_what_it_found(expected, images, cli):
     file = Path("detector.keras")

@@ -122,8 +122,9 @@ def test_evaluation_sees_each_image_once(count, batch_size, replicas):
         assert np.concatenate(column).tolist() == list(range(count))
 
 
-@pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
-def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(cli, command, tiny_file, kills):
+@pytest.mark.slow
+def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(cli, command, tiny_file):
+    kills = 20
     tiny_net(dropout=0.3).save(tiny_file)
     args = (*command, "--epochs", 4 + 3 * kills, "--checkpoint-minutes", 0)
     cli(*args, "--checkpoint-minutes", 10, "--output", "unbroken")

@@ -51,6 +51,7 @@ def assert_overflows_are_skipped_together(results):
     assert planted < skipped and len(skipped) < len(scales) / 2  # the scale overflows by itself too
 
 
+@pytest.mark.slow
 def test_four_replicas_skip_overflows_together_and_clip_as_one(trainer_for, tiny_file, stripes):
     result = finish(start(sys.executable, SCRIPT, tiny_file, stripes, 4)).json()
     assert len(result["steps"][0]["scale"]) == 4

@@ -13,6 +13,7 @@ from PIL import Image
 import keras_sharedbasis as sb
 from keras_sharedbasis.graph.signature import signature_of
 from keras_sharedbasis.graph.signature_edits import with_metadata
+from keras_sharedbasis.models.private_api import without_weights
 from keras_sharedbasis.training.devices import Devices
 from support import ROOT, few_photos, needs_shared, pixels, scramble, tiny_net
 
@@ -28,7 +29,8 @@ PARAMETERS = {
 @pytest.mark.parametrize("backbone", PARAMETERS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_parameters_are_the_papers(kind, backbone):
-    detector = sb.create_detector(kind, backbone)
+    with without_weights():
+        detector = sb.create_detector(kind, backbone)
     counts = [math.prod(v.shape) for v in detector.weights if not v.name.startswith("moving_")]
     assert sum(counts) == PARAMETERS[backbone][KINDS.index(kind)]
     if backbone == "resnet50":
