@@ -11,7 +11,7 @@ from PIL import Image
 
 from data_samples import put, put_classes, put_coco
 from keras_sharedbasis.config.run_folder import RunFolder
-from keras_sharedbasis.data import fingerprint
+from keras_sharedbasis.data import fingerprint, sources
 from keras_sharedbasis.data.detection.examples import DetectionExamples
 from keras_sharedbasis.data.detection.sources import open_detection_data
 from keras_sharedbasis.data.files.file_states import DataVanished
@@ -20,7 +20,9 @@ from keras_sharedbasis.data.pipeline.labelled import LabelledExamples
 from keras_sharedbasis.data.pipeline.loader import WORKERS_VARIABLE
 from keras_sharedbasis.data.sources import open_data
 from keras_sharedbasis.data.tfds.records import Records, TFRecordFiles
+from keras_sharedbasis.training.checkpoints import Checkpointer
 from keras_sharedbasis.utils.errors import UserError
+from support import write_class_folders
 
 ONE_DEVICE = tf.distribute.get_strategy()
 
@@ -138,3 +140,45 @@ def test_a_tfds_shard_that_goes_or_is_cut_short_is_named(loss):
     records = Records("x", TFRecordFiles(["shard"], np.array([[0, 12, 40]])), (), "image")
     with pytest.raises(DataVanished, match='"shard"'):
         records.image(0)
+
+
+def test_a_run_whose_data_goes_keeps_its_checkpoint_and_resumes_only_on_the_same_images(
+    cli, tiny_file, monkeypatch
+):
+    def train(data):
+        flags = ("--batch-size", 4, "--epochs", 3, "--output", "run")
+        return cli("train", "--weights", tiny_file, "--data", data, *flags)
+
+    def save_then_lose_an_image(checkpointer):
+        save(checkpointer)
+        Path("d/val/r/0.png").unlink(missing_ok=True)
+
+    for split in ("train", "val"):
+        write_class_folders(Path("d", split), each=2)
+    shutil.copytree("d", "copy")
+    save = Checkpointer.save
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpointer, "save", save_then_lose_an_image)
+        stopped = train("d")
+    assert stopped.status == 1 and "Skipping" not in stopped.err
+    assert '0.png" has vanished' in stopped.err.splitlines()[-1]
+    assert Path("run/checkpoint.npz").exists() and not Path("run/metrics.json").exists()
+
+    shutil.copy("d/val/g/1.png", "d/val/r/0.png")
+    train("d").assert_refused("are not those")
+    resumed = train("copy")
+    assert resumed.status == 0 and "Resuming at step 2" in resumed.err
+
+
+def test_evaluate_gives_no_score_if_an_image_goes(cli, tiny_file, monkeypatch):
+    def open_then_lose_an_image(*args, **options):
+        opened = open_split(*args, **options)
+        Path("d/b/2.png").unlink()
+        return opened
+
+    write_class_folders(Path("d"), each=2)
+    open_split = sources.open_split
+    monkeypatch.setattr(sources, "open_split", open_then_lose_an_image)
+    result = cli("evaluate", tiny_file, "--data", "d")
+    assert (result.status, result.out) == (2, "")
+    assert '2.png" has vanished' in result.err.splitlines()[-1]
