@@ -8,6 +8,7 @@ from .cli.app import run_recipe as run_recipe
 from .config.families import list_models as list_models
 from .config.search_settings import SearchSettings as SearchSettings
 from .config.settings import TrainSettings as TrainSettings
+from .data.pipeline.dataset import load_data as load_data
 from .deploy.exporting import export as export
 from .deploy.fusing import fuse as fuse
 from .factorization.factorize import factorize as factorize

@@ -6,7 +6,6 @@ import gc
 import os
 import re
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +35,7 @@ from keras_sharedbasis.tuning.space import RankSpace, Values
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import RunStopped
 from keras_sharedbasis.utils.files import read_json, write_json
+from keras_sharedbasis.utils.scratch import scratch_folder
 from keras_sharedbasis.utils.startup import require_tensorflow
 
 
@@ -157,7 +157,7 @@ def search(settings: SearchSettings) -> dict[str, Any]:
     state = _Search(settings, folder.stored_config())
     announce_demo(settings)
     # A worker keeps no state, and makes no folder in the output before the chief has started it.
-    with tempfile.TemporaryDirectory() if is_worker() else folder.locked() as scratch:
+    with scratch_folder() if is_worker() else folder.locked() as scratch:
         folder.check_same(state.config)
         if folder.metrics.exists():
             notify(
@@ -167,7 +167,7 @@ def search(settings: SearchSettings) -> dict[str, Any]:
         if not is_worker():
             folder.start(state.config)
         with contextlib.redirect_stdout(sys.stderr):
-            tuner = _Tuner(state, folder, Path(scratch or folder.path))
+            tuner = _Tuner(state, folder, scratch or folder.path)
             tuner.save()
             try:
                 if is_chief():

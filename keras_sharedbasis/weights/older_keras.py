@@ -8,7 +8,6 @@ import contextlib
 import importlib
 import json
 import shutil
-import tempfile
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +16,9 @@ from typing import Any
 import h5py
 import keras
 
+from keras_sharedbasis.utils.disk import writing_to
 from keras_sharedbasis.utils.errors import UserError
+from keras_sharedbasis.utils.scratch import scratch_folder
 
 IS_OLDER = tuple(int(part) for part in keras.__version__.split(".")[:2]) < (3, 16)
 
@@ -56,8 +57,8 @@ def readable_file(path: Path) -> Iterator[Path]:
             _check_names(json.loads(file.attrs.get("model_config", "{}")), path)
         yield path
     else:
-        with tempfile.TemporaryDirectory() as scratch:
-            yield _without_newer_defaults(path, Path(scratch, path.name))
+        with scratch_folder() as scratch, writing_to():
+            yield _without_newer_defaults(path, scratch / path.name)
 
 
 def _without_newer_defaults(path: Path, copy: Path) -> Path:

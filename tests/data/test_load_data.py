@@ -13,14 +13,14 @@ from hypothesis import strategies as st
 import keras_sharedbasis as sb
 from data_samples import NAMES, put, put_classes, put_flat, put_table
 from keras_sharedbasis.data.pipeline.batches import training_batches
-from keras_sharedbasis.data.pipeline.dataset import _last_batch_sizes, load_data
+from keras_sharedbasis.data.pipeline.dataset import _last_batch_sizes
 from keras_sharedbasis.data.pipeline.labelled import LabelledExamples
 from keras_sharedbasis.data.sources import training_splits
-from support import pixels, tiny_net
+from support import pixels, run_python, tiny_net
 
 
 def load(source, split="train", **options):
-    return load_data(source, split, **{"image_size": 8, "batch_size": 4, **options})
+    return sb.load_data(source, split, **{"image_size": 8, "batch_size": 4, **options})
 
 
 def whole(dataset):
@@ -106,6 +106,18 @@ def test_an_unreadable_image_is_named_and_not_scored(capsys):
 def test_a_bad_argument_is_refused(numbered, options, words):
     with pytest.raises(sb.UserError, match=words):
         load(numbered, **options)
+
+
+@pytest.mark.slow
+def test_python_exits_with_an_epoch_unfinished():
+    np.savez("a.npz", images=pixels(200).astype("uint8"), labels=np.arange(200) % 2)
+    script = """
+import faulthandler, keras_sharedbasis as sb
+batches = iter(sb.load_data("a.npz", image_size=1024, batch_size=2))
+print(len(next(batches)))
+faulthandler.dump_traceback_later(60, exit=True)
+"""
+    assert run_python(script) == "2\n"
 
 
 @given(count=st.integers(1, 200), each=st.integers(1, 9), devices=st.integers(1, 8))

@@ -215,11 +215,14 @@ def _as_dataset(parts: Parts) -> "tf.data.Dataset":
         lambda images, labels: (tf.cast(images, "float32"), labels)
     )
     dataset = tf.data.Dataset.from_generator(one_epoch, output_signature=spec).map(as_float)
-    options = tf.data.Options()  # there are no files for a strategy to deal out
+    options = tf.data.Options()
+    # The generator loads ahead itself. Python would hang at exit if TensorFlow were calling it.
+    options.experimental_optimization.inject_prefetch = False
+    # There are no files for a strategy to deal out.
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
     length = whole_batches + len(last_sizes)
     dataset = dataset.apply(tf.data.experimental.assert_cardinality(length))
-    return dataset.prefetch(2).with_options(options)
+    return dataset.with_options(options)
 
 
 def _last_batch_sizes(count: int, batch_size: int, devices: int, may_repeat: bool) -> list[int]:
