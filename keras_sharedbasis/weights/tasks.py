@@ -9,21 +9,16 @@ import keras
 import numpy as np
 import safetensors
 import safetensors.numpy
-from keras import layers
 
+from keras_sharedbasis.adapters.base import KernelAdapter
 from keras_sharedbasis.adapters.private_api import own_weights
-from keras_sharedbasis.kernels.geometry import KERAS_TRANSPOSED
+from keras_sharedbasis.adapters.table import adapter_for
 from keras_sharedbasis.layers.basis import SharedBasis
 from keras_sharedbasis.layers.private_api import all_layers
 from keras_sharedbasis.utils.errors import UserError, first_line
 from keras_sharedbasis.utils.files import atomic_path, check_output_file
 
 _DIGEST_KEY = "frozen_weights_sha256"
-_ORDINARY_CONVOLUTIONS = (
-    *(layers.Conv1D, layers.Conv2D, layers.Conv3D, *KERAS_TRANSPOSED),
-    *(layers.DepthwiseConv1D, layers.DepthwiseConv2D),
-    *(layers.SeparableConv1D, layers.SeparableConv2D),
-)
 
 
 def freeze_bases(model: keras.Layer, *, convolutions: bool = False) -> None:
@@ -49,7 +44,8 @@ def freeze_bases(model: keras.Layer, *, convolutions: bool = False) -> None:
     if not any(isinstance(layer, SharedBasis) for layer in inside):
         raise UserError(f'Model "{model.name}" has no shared basis. Give a shared model.')
     for layer in inside:
-        is_convolution = isinstance(layer, _ORDINARY_CONVOLUTIONS)
+        has_own_kernel = isinstance(adapter_for(layer), KernelAdapter)
+        is_convolution = has_own_kernel and hasattr(layer, "kernel_size")  # which Dense has not
         if isinstance(layer, SharedBasis) or (convolutions and is_convolution):
             layer.trainable = False
 
