@@ -13,6 +13,7 @@ nav:
   - installation.md
   - quick_start.md
   - models.md
+  - layers.md
   - training.md
   - fine_tuning.md
   - data.md
