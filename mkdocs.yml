@@ -16,6 +16,7 @@ nav:
   - layers.md
   - training.md
   - fine_tuning.md
+  - compare.md
   - data.md
   - own_models.md
   - share.md

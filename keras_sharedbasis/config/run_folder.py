@@ -91,6 +91,13 @@ class RunFolder:
         """The `config.json` of the run that was started here, if one was."""
         return self.read_config() if self.config.exists() else None
 
+    def experiment(self) -> dict[str, Any]:
+        """The settings that this run has in common with those of other seeds."""
+        config = OPTION_DEFAULTS | self.read_config()
+        # The seed picks the validation split, and so changes the data's fingerprints.
+        own = ("seed", "format_version", "data_fingerprint", "data_content", *_FREE_TO_CHANGE)
+        return {name: value for name, value in config.items() if name not in own}
+
     def check_same(self, config: dict[str, Any]) -> None:
         """Refuse to go on with a run that was started with other settings or data."""
         if not self.config.exists():

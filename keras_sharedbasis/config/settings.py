@@ -42,7 +42,17 @@ _DEMO = {"epochs": 10, "image_size": 32, "augmentation": "none", "schedule": "sh
 
 @dataclasses.dataclass(frozen=True)
 class TrainSettings:
-    """Train a model. The same command again resumes an unfinished run."""
+    """Train a model. The same command again resumes an unfinished run.
+
+    Raises:
+        UserError: If a value is out of range, or two settings conflict.
+
+    Example:
+
+    >>> settings = TrainSettings("cifar_resnet32_s16u1", "cifar10", epochs=20, schedule="fast")
+    >>> settings.batch_size is None  # `train` fills in what depends on the data
+    True
+    """
 
     model: str | None = None
     """A name from `sharedbasis models`, or one with other ranks. Default: resnet50_shared."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from keras_sharedbasis.cli.commands import (
     analyze,
+    compare,
     evaluate,
     export,
     inspect,
@@ -23,6 +24,7 @@ COMMANDS: dict[str, tuple[type, Callable[[Any], None]]] = {
     "inspect": (inspect.Inspect, inspect.run),
     "train": (TrainSettings, train.run),
     "evaluate": (evaluate.Evaluate, evaluate.run),
+    "compare": (compare.Compare, compare.run),
     "predict": (predict.Predict, predict.run),
     "search": (SearchSettings, search.run),
     "share": (share.Share, share.run),

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
-from keras_sharedbasis.cli.model_options import InferenceOptions, Run
+from keras_sharedbasis.cli.model_options import Run
 from keras_sharedbasis.cli.printing import print_json, print_metrics, print_recalls
+from keras_sharedbasis.cli.split_options import SplitOptions
 from keras_sharedbasis.config.formats import is_exported_file
 from keras_sharedbasis.config.settings import flag
 from keras_sharedbasis.data.notices import held_notices
@@ -20,25 +21,13 @@ Job = tuple[dict[str, str], Callable[[], dict[str, Any]]]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Evaluate(InferenceOptions):
+class Evaluate(SplitOptions):
     """Measure a model's accuracy."""
 
     run: Run = None
     """A run folder, or a .keras, .h5, .tflite or .onnx file."""
-    data: str
-    """A folder, a label table, an .npz file or a TFDS name."""
-    split: Literal["train", "val", "test"] | None = None
-    """Default: test if there is one, else val, else every image."""
-    data_dir: Path | None = None
-    """Where TFDS keeps its data."""
-    layout: Literal["classes", "splits", "table"] | None = None
-    """How to read a folder that could be read in several ways."""
-    label_column: str | None = None
-    """The column of a label table that holds the class, where several could."""
     box_view: Literal["upright", "stored"] | None = None
     """For a detector: the view that boxes were drawn on, in images that EXIF turns."""
-    batch_size: int = 64
-    """It does not change the result."""
     replicas: int | None = None
     """Devices to use. Default: every GPU."""
     confusion_matrix: Path | None = None
@@ -76,25 +65,14 @@ def run(given: Evaluate) -> None:
 
 
 def _for_classifier(given: Evaluate, model: Any, strategy: Any) -> Job:
-    from keras_sharedbasis.data.matching import label_for_model
-    from keras_sharedbasis.data.sources import open_split
     from keras_sharedbasis.inference.evaluation import evaluate_classifier
     from keras_sharedbasis.inference.scoring import Scorer
 
     _refuse(given, "a classifier", "results", "box_view")
     scorer = Scorer(model, strategy, given.batch_size, given.head)
-    split, images = open_split(
-        given.data,
-        given.data_dir,
-        given.split,
-        layout=given.layout,
-        label_column=given.label_column,
-        white_level=given.white_level,
-        trained_level=scorer.signature.white_level,
-    )
-    images = label_for_model(images, scorer.signature)
+    split, images = given.open_for(scorer.signature)
     measure = functools.partial(evaluate_classifier, scorer, images, given.confusion_matrix)
-    return _describe_split(given, split, images.source), measure
+    return split, measure
 
 
 def _for_detector(given: Evaluate, model: Any, strategy: Any) -> Job:
@@ -111,18 +89,10 @@ def _for_detector(given: Evaluate, model: Any, strategy: Any) -> Job:
         trained_level=model.signature.white_level,
     )
     measure = functools.partial(evaluate_detector, model, images, strategy, given.results)
-    return _describe_split(given, split, images.source), measure
+    return given.describe_split(split, images.source), measure
 
 
 def _refuse(given: Evaluate, kind: str, *names: str) -> None:
     for name in names:
         if getattr(given, name):
             raise UserError(f"{flag(name)} does not apply to {kind}. Leave it out.")
-
-
-def _describe_split(given: Evaluate, split: str, source: str) -> dict[str, str]:
-    """A source with no splits is read as training data, and is scored whole."""
-    is_whole = (
-        split == "train" and not given.split and Path(source) == Path(given.data).expanduser()
-    )
-    return {"split": "all" if is_whole else split, "source": source}
