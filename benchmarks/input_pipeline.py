@@ -1,9 +1,8 @@
-"""How fast the input is: beside the model that it feeds, or against an earlier release."""
+"""How fast the input is: alone, or beside the model that it feeds."""
 
 import contextlib
 import itertools
 import json
-import os
 import statistics
 import subprocess
 import sys
@@ -16,7 +15,6 @@ from typing import Any
 import numpy as np
 import tyro
 from PIL import Image
-from timing import print_speed_up
 
 from keras_sharedbasis.config.settings import TrainSettings
 
@@ -56,56 +54,42 @@ def check(settings: tyro.conf.OmitArgPrefixes[TrainSettings], seconds: float = 3
         report("both", lambda: step(files))
 
 
-def compare(
-    photos: Path, baseline: Path, large: bool = False, rounds: int = 6, seconds: float = 3
-) -> None:
-    """The input alone, against an earlier release.
+def speed(photos: Path, large: bool = False, rounds: int = 6, seconds: float = 3) -> None:
+    """The input alone, in a process of its own.
 
     Args:
         photos: A folder of JPEGs.
-        baseline: The Python of an environment that has that release.
         large: Use twelve of the photos, enlarged to 12 megapixels.
-        rounds: How often each is timed.
+        rounds: How often it is timed.
         seconds: For how long.
     """
     files = _jpegs_in(photos)
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        _probe(sys.executable) as ours,
-        _probe(baseline, is_ours=False) as theirs,
-    ):
+    with tempfile.TemporaryDirectory() as scratch, _probe() as probe:
         if large:
             files = [_enlarged(file, Path(scratch)) for file in files[:: len(files) // 12][:12]]
         folder = _as_class_folders(files, Path(scratch, "classes"))
-        probes = {"ours": ours, "the baseline": theirs}
-        found: dict[str, list[dict[str, float]]] = {who: [] for who in probes}
-        for number in range(rounds):
-            for who in list(probes)[:: -1 if number % 2 else 1]:
-                found[who].append(probes[who](folder, 8 if large else 64, seconds))
+        found = [probe(folder, 8 if large else 64, seconds) for _ in range(rounds)]
         megabytes = statistics.mean(file.stat().st_size for file in files) / 1e6
-    times = {who: [figures["seconds"] for figures in found[who]] for who in probes}
-    print_speed_up(f"Input alone, from JPEGs of {megabytes:.2f} MB", times, *probes)
-    for who in probes:
-        rate = 1 / statistics.median(times[who])
-        cpu = 1000 * statistics.median(figures["cpu_seconds"] for figures in found[who])
-        print(f"{who}: {rate:.0f} images/s, each taking {cpu:.3f} ms of the training process's CPU")
+    rate = 1 / statistics.median(times["seconds"] for times in found)
+    cpu = 1000 * statistics.median(times["cpu_seconds"] for times in found)
+    print(f"From JPEGs of {megabytes:.2f} MB: {rate:.0f} images/s")
+    print(f"Each takes {cpu:.3f} ms of the training process's CPU")
 
 
 def memory(photos: Path, seconds: float = 20) -> None:
     """The memory of the training process and its workers, and with ten times the JPEGs."""
     for copies in (1, 10):
-        with tempfile.TemporaryDirectory() as scratch, _probe(sys.executable) as probe:
+        with tempfile.TemporaryDirectory() as scratch, _probe() as probe:
             files = _jpegs_in(photos) * copies
             used = probe(_as_class_folders(files, Path(scratch)), 64, seconds)["bytes"]
             print(f"{len(files):,} images: {used / 1e6:,.0f} MB", flush=True)
 
 
 @contextlib.contextmanager
-def _probe(python: str | Path, is_ours: bool = True) -> Iterator[Probe]:
-    environment = {k: v for k, v in os.environ.items() if is_ours or k != "PYTHONPATH"}
-    command = [str(python), str(Path(__file__).with_name("input_probe.py"))]
+def _probe() -> Iterator[Probe]:
+    command = [sys.executable, str(Path(__file__).with_name("input_probe.py"))]
     pipe = subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, text=True) as process:
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as process:
 
         def ask(folder: Path, batch_size: int, seconds: float) -> dict[str, float]:
             assert process.stdin and process.stdout
@@ -139,5 +123,5 @@ def _as_class_folders(files: list[Path], root: Path) -> Path:
 
 
 if __name__ == "__main__":
-    commands: dict[str, Any] = {"check": check, "compare": compare, "memory": memory}
+    commands: dict[str, Any] = {"check": check, "speed": speed, "memory": memory}
     tyro.extras.subcommand_cli_from_dict(commands, description=__doc__)

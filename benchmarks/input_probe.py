@@ -1,6 +1,6 @@
-"""One process's view of the training input, for `input_pipeline.py`. It runs on any release.
+"""One process's view of the training input, for `input_pipeline.py`.
 
-For each line on stdin, a JSON list of a folder, a batch size and seconds, it prints one of figures.
+For each line on stdin, a JSON list of a folder, a batch size and seconds, it prints its times.
 """
 
 import json

@@ -35,7 +35,7 @@ def command(*args: object) -> subprocess.Popen[bytes]:
 
 
 def streaming(folder: Path) -> None:
-    """With a tiny model, so that the data is as large a share of the memory as it can be."""
+    """With a tiny model, so that the data is as large a part of the memory as it can be."""
     layers = [
         keras.Input((224, 224, 3)),
         keras.layers.GlobalAveragePooling2D(),

@@ -46,9 +46,9 @@ def test_the_network_is_the_authors(name):
 @pytest.mark.parametrize("name", TRAINED)
 def test_the_checkpoint_makes_its_recorded_errors(name, cli):
     model = ("--model", name, "--weights", CHECKPOINTS / f"{name}.pth")
-    figures = cli("evaluate", *model, "--data", CIFAR10_TEST, "--json").json()
-    assert figures["images"] == 10_000
-    assert abs(round(10_000 * (1 - figures["top1"])) - checks.recorded(name)["test_errors"]) <= 2
+    metrics = cli("evaluate", *model, "--data", CIFAR10_TEST, "--json").json()
+    assert metrics["images"] == 10_000
+    assert abs(round(10_000 * (1 - metrics["top1"])) - checks.recorded(name)["test_errors"]) <= 2
 
 
 @needs_shared
