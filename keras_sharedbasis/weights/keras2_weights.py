@@ -10,8 +10,10 @@ import keras
 
 from keras_sharedbasis.weights.keras2_layers import Config
 
+_LAYER_GROUPS = ("layers", "_layer_checkpoint_dependencies")  # the second up to Keras 2.13
 
-@dataclasses.dataclass
+
+@dataclasses.dataclass(eq=False)
 class Built:
     """A layer, an op or a model, with its parts in the order in which the file lists them."""
 
@@ -47,17 +49,22 @@ def fill_from_h5(model: Built, layers: h5py.Group) -> None:
 
 
 def fill_from_archive(model: Built, group: h5py.Group) -> None:
-    """A `.keras` file nests its groups, and names each by its layer's class and a count."""
-    if "layers" not in group:
-        raise ValueError("its weights are laid out as in Keras 2.13 or earlier, or on Windows")
-    names = {_plain(name): name for name in group["layers"]}
-    seen: collections.Counter[str] = collections.Counter()
+    """A `.keras` file nests its groups, and names each by its layer's class and a rising number."""
+    layers = next((group[key] for key in _LAYER_GROUPS if key in group), {})
+    by_class: dict[str, list[str]] = collections.defaultdict(list)
+    for key in sorted(layers, key=lambda key: (len(key), key)):
+        by_class[re.sub(r"_\d+$", "", key).replace("_", "")].append(key)
+    counts = collections.Counter(part.kind.lower() for part in model.parts)
+    weighted = [part for part in model.parts if any(map(len, part.weights()))]
+    for kind in {part.kind.lower() for part in weighted}:
+        if len(by_class[kind]) != counts[kind]:
+            raise ValueError("its weights do not match its layers; Keras 2 can save it as .h5")
     for part in model.parts:
-        key = part.kind.lower() + (f" {seen[part.kind]}" if seen[part.kind] else "")
-        seen[part.kind] += 1
-        if not any(map(len, part.weights())):
+        names = by_class[part.kind.lower()]
+        name = names.pop(0) if names else None
+        if part not in weighted:
             continue
-        own = group["layers"][names[key]]
+        own = layers[name]
         if part.parts:
             fill_from_archive(part, own)
         elif len(own["vars"]) == len(part.call.weights):
@@ -65,11 +72,6 @@ def fill_from_archive(model: Built, group: h5py.Group) -> None:
                 _assign(variable, own["vars"], str(number))
         else:
             raise ValueError(f"Keras 2's {part.kind} can be read only from an .h5 file")
-
-
-def _plain(name: str) -> str:
-    """Such as "conv2d 3" for "conv2d_3", and "maxpooling2d" for "max_pooling2d"."""
-    return re.sub(r"_(\d+)$", r" \1", name).replace("_", "")
 
 
 def texts_in(group: h5py.Group, attribute: str) -> list[str]:

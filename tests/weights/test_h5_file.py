@@ -1,6 +1,8 @@
 """Models that Keras 2 saved, as most `.h5` files are."""
 
+import io
 import json
+import re
 import shutil
 import zipfile
 from pathlib import Path
@@ -54,11 +56,32 @@ def test_what_cannot_be_built_from_it_is_named(old, new, words):
 def test_each_layer_computes_what_it_did_in_keras_2(name):
     with zipfile.ZipFile(LAYERS) as archive:
         archive.extractall(members=[name, f"{name}.npz"])
-    with np.load(f"{name}.npz") as recorded:
+    assert_gives_recorded_outputs(name, f"{name}.npz")
+
+
+def assert_gives_recorded_outputs(model_file, recording):
+    with np.load(recording) as recorded:
         expected = dict(recorded)
-    outputs = load_saved_model(Path(name))(expected.pop("x"), training=False)
+    outputs = load_saved_model(Path(model_file))(expected.pop("x"), training=False)
     for (layer, wanted), found in zip(expected.items(), outputs, strict=True):
         np.testing.assert_allclose(found, wanted, 1e-5, 1e-5, err_msg=layer)
+
+
+def test_the_group_names_of_keras_2_13_are_read():
+    """It kept the layers under another name, and counted each of them twice."""
+    with zipfile.ZipFile(LAYERS) as archive, archive.open("images.keras") as inner:
+        members = zipfile.ZipFile(io.BytesIO(inner.read()))
+        archive.extract("images.keras.npz")
+    with h5py.File(members.extract("model.weights.h5"), "r+") as file:
+        for name in list(file["layers"]):
+            doubled = re.sub(r"(?<=_)\d+$", lambda number: str(2 * int(number[0])), name)
+            file.move(f"layers/{name}", f"_layer_checkpoint_dependencies/{doubled}")
+        del file["layers"]
+    with zipfile.ZipFile("m.keras", "w") as changed:
+        changed.write("model.weights.h5")
+        for name in ("config.json", "metadata.json"):
+            changed.writestr(name, members.read(name))
+    assert_gives_recorded_outputs("m.keras", "images.keras.npz")
 
 
 def write_sequential(path, middle, version="2.15.0", as_list=False, backend="tensorflow"):
