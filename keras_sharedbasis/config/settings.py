@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 from keras_sharedbasis.config.class_weights import BALANCED, parse_class_weights
-from keras_sharedbasis.config.metadata import Pixels
+from keras_sharedbasis.config.metadata import Pixels, Resize
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.protocols import CIFAR10, IMAGENET, Protocol
 from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model, resolve_weights
@@ -23,6 +23,7 @@ Schedule = Literal["paper", "short", "fast"]
 # The options that change what is minimised, or which weights are kept. A stored run that lacks
 # one was trained with the value here, so these values must never change.
 OPTION_DEFAULTS: dict[str, Any] = {
+    "resize": None,
     "label_smoothing": 0.0,
     "mixup": 0.0,
     "ema_momentum": 0.0,
@@ -105,6 +106,8 @@ class TrainSettings:
     """Compile a classifier's training step with XLA. It is meant for GPUs."""
     pixels: Pixels | None = None
     """What the model in --weights takes, if it is from elsewhere and does not scale its input."""
+    resize: Resize | None = None
+    """Crop images to the model's shape, or squeeze them in. Default: as --weights, or crop."""
     white_level: float | None = None
     """The stored value that is white, in images of more than 8 bits. Default: from their depth."""
     layout: Literal["classes", "splits", "table"] | None = None

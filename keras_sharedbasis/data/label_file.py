@@ -12,8 +12,7 @@ from keras_sharedbasis.data.notices import note
 from keras_sharedbasis.data.tables.text import decode_text
 from keras_sharedbasis.utils.errors import UserError, some_of
 
-LABELS_NAME = "labels.txt"
-
+_LABELS_NAME = "labels.txt"
 _MAX_BYTES = 2**24
 _MAX_TITLE_LINES = 3
 _FEWEST_DISTINCT = 0.9  # of the names, as a fraction: a long list may repeat a few
@@ -24,15 +23,17 @@ _NUMBER_LAST = re.compile(rf"(?P<name>.+?)(?:{_SEPARATOR}|\s+){_NUMBER}")
 _SYNSET = re.compile(r"(n\d{8})\b.*")
 
 
-def labels_beside(model_file: Path) -> Path | None:
+def _labels_beside(model_file: Path) -> Path | None:
     """The `labels.txt` in a model's folder, if there is one."""
-    spellings = (LABELS_NAME, LABELS_NAME.capitalize(), LABELS_NAME.upper())
+    spellings = (_LABELS_NAME, _LABELS_NAME.capitalize(), _LABELS_NAME.upper())
+    if not model_file.is_file():  # a run names its own classes
+        return None
     return next(filter(Path.is_file, map(model_file.with_name, spellings)), None)
 
 
 def names_beside(model_file: Path, units: int) -> tuple[str, ...] | None:
     """The names in a `labels.txt` beside the model, if they fit it. A notice says which it is."""
-    if (path := labels_beside(model_file)) is None:
+    if (path := _labels_beside(model_file)) is None:
         return None
     try:
         names = read_class_names(path, units)

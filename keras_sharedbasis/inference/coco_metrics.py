@@ -21,15 +21,15 @@ def measure_precision(
 ) -> tuple[dict[str, float], list[dict[str, Any]]]:
     """The metrics, and the detections in COCO's results format. -1 means no such objects."""
     category_of = {label: key for key, label in examples.label_of.items()}
-    photos, results = [], []
+    images, results = [], []
     for indices, found in batches:
         for row, index in enumerate(indices):
-            photos.append(photo := examples.annotations(index))
-            for detection in unscale(found, row, (photo.width, photo.height), examples.short_side):
+            images.append(image := examples.annotations(index))
+            for detection in unscale(found, row, (image.width, image.height), examples.short_side):
                 if detection.label not in category_of:
                     continue
                 x0, y0, x1, y1 = detection.box.tolist()
-                result = {"image_id": photo.id, "category_id": category_of[detection.label]}
+                result = {"image_id": image.id, "category_id": category_of[detection.label]}
                 extra = (
                     {} if detection.mask is None else {"segmentation": masks.encode(detection.mask)}
                 )
@@ -41,35 +41,38 @@ def measure_precision(
                         **extra,
                     }
                 )
-    metrics: dict[str, float] = {"images": len(photos)}
+    metrics: dict[str, float] = {"images": len(images)}
     kinds = {"box": "bbox", "mask": "segm"} if "masks" in examples.spec else {"box": "bbox"}
     for prefix, kind in kinds.items():
-        scores = _summarise(photos, results, list(examples.label_of), kind)
+        scores = _summarise(images, results, list(examples.label_of), kind)
         metrics |= {f"{prefix}_{name}": float(s) for name, s in zip(_NAMES, scores, strict=False)}
     return metrics, results
 
 
 def _summarise(
-    photos: list[Annotations], results: list[Any], categories: list[int], kind: str
+    images: list[Annotations], results: list[Any], categories: list[int], kind: str
 ) -> Any:
     if not results:
         return [0.0] * len(_NAMES)
     # pycocotools sorts the images' ids, which a file may give as both numbers and text.
-    number_of = {photo.id: number for number, photo in enumerate(photos, 1)}
+    number_of = {image.id: number for number, image in enumerate(images, 1)}
     results = [{**result, "image_id": number_of[result["image_id"]]} for result in results]
     objects = [
         {
             **o,
-            "image_id": number_of[p.id],
-            "segmentation": masks.as_rle(o, p.width, p.height) if kind == "segm" else [],
+            "image_id": number_of[image.id],
+            "segmentation": masks.as_rle(o, image.width, image.height) if kind == "segm" else [],
         }
-        for p in photos
-        for o in p.objects
+        for image in images
+        for o in image.objects
     ]
     truth = COCO()
     truth.dataset = {
         "info": {},
-        "images": [{"id": number_of[p.id], "width": p.width, "height": p.height} for p in photos],
+        "images": [
+            {"id": number_of[image.id], "width": image.width, "height": image.height}
+            for image in images
+        ],
         # pycocotools takes an id of 0 for "unmatched", so the objects are numbered again.
         "annotations": [{**o, "id": number} for number, o in enumerate(objects, 1)],
         "categories": [{"id": key} for key in categories],

@@ -1,4 +1,4 @@
-"""Using a trained detector: on a labelled split, and on photos."""
+"""Using a trained detector: on a labelled split, and on image files."""
 
 from pathlib import Path
 from typing import Any
@@ -30,23 +30,23 @@ def _class_names(model: Detector) -> list[str]:
     return list(model.class_names or map(str, range(model.classes)))
 
 
-def _classes_for(model: Detector, photos: DetectionSet) -> list[str]:
+def _classes_for(model: Detector, dataset: DetectionSet) -> list[str]:
     """The model's classes. One with no names takes those of a data set that has as many."""
-    unnamed = not model.class_names and model.classes == len(photos.categories)
-    return list(photos.categories.values()) if unnamed else _class_names(model)
+    unnamed = not model.class_names and model.classes == len(dataset.categories)
+    return list(dataset.categories.values()) if unnamed else _class_names(model)
 
 
 def evaluate_detector(
     model: Detector,
-    photos: DetectionSet,
+    dataset: DetectionSet,
     strategy: tf.distribute.Strategy,
     results_path: Path | None = None,
 ) -> dict[str, Any]:
     """One image at a time on each device, since padding to another's size moves the answers."""
-    classes = _classes_for(model, photos)
-    photos = categories_for_model(photos, classes)
-    with_masks = isinstance(model, MaskRCNN) and photos.has_masks
-    examples = DetectionExamples(photos, classes, model.image_size, with_masks)
+    classes = _classes_for(model, dataset)
+    dataset = categories_for_model(dataset, classes)
+    with_masks = isinstance(model, MaskRCNN) and dataset.has_masks
+    examples = DetectionExamples(dataset, classes, model.image_size, with_masks)
     predictor = Predictor(
         lambda b: model(detector_inputs(b)), strategy, strategy.num_replicas_in_sync
     )

@@ -65,8 +65,3 @@ def metadata_of(model: keras.Model) -> Metadata:
     """What is saved with a model. For a model from elsewhere, it states nothing."""
     holders = metadata_holders(model)
     return (find_classifier(model) or holders[0]).metadata if holders else Metadata()
-
-
-def read_metadata(model: keras.Model) -> dict[str, Any]:
-    """The same, as arguments for a new `Classifier`."""
-    return metadata_of(model).to_config()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from pathlib import Path
 from typing import Any
 
 import keras
@@ -15,13 +16,14 @@ from keras_sharedbasis.data.holding_out import hold_out
 from keras_sharedbasis.data.image_set import ImageSet, Splits
 from keras_sharedbasis.data.images.transforms import crop_fraction_for
 from keras_sharedbasis.data.matching import is_labelled_like
+from keras_sharedbasis.data.model_inputs import note_assumed_crop
 from keras_sharedbasis.data.pipeline.labelled import LabelledExamples
 from keras_sharedbasis.data.sources import training_splits
 from keras_sharedbasis.graph.signature import signature_of
 from keras_sharedbasis.graph.signature_edits import with_metadata
 from keras_sharedbasis.inference.accuracy import measure_accuracy
 from keras_sharedbasis.inference.predictor import Batch, Predictor
-from keras_sharedbasis.training.linear_probe import fit_head
+from keras_sharedbasis.training.linear_probe import start_head
 from keras_sharedbasis.training.objective import Objective
 from keras_sharedbasis.training.schedules import named_schedule
 from keras_sharedbasis.training.starting_points import starting_point
@@ -60,6 +62,9 @@ class Classification(Task):
         self._size = (settings.image_size, (self._keeps_shape and width) or settings.image_size)
         self._part_size = (settings.batch_size or 1) // settings.accumulation_steps
         self._preprocessing = self._choose_preprocessing()
+        if self._start.signature and not settings.resize:
+            note_assumed_crop(self._train, self._start.signature, self._size)
+        self._is_from_earlier_release = stored is not None and "resize" not in stored
         self.classes = self._train.classes
         self.splits = {name: self._examples(images) for name, images in splits.items()}
         digest = hashlib.sha256(ascii(self.classes).encode())
@@ -77,7 +82,7 @@ class Classification(Task):
         return start.replace(
             crop_fraction=crop_fraction,
             white_level=self.settings.white_level,
-            resize=start.resize or "crop",
+            resize=self.settings.resize or start.resize or "crop",
         )
 
     def _examples(self, images: ImageSet) -> LabelledExamples:
@@ -86,9 +91,15 @@ class Classification(Task):
 
     def build_model(self) -> keras.Model:
         keeps_head = self._keeps_head()
+        # A head with no names may be for as many other classes. One from the hub is trusted.
+        is_unnamed = (
+            isinstance(self.settings.weights, Path) and not self._start.metadata.class_names
+        )
+        self._doubts_head = keeps_head and is_unnamed and self._start.has_dense_head
         self._needs_probe = self.settings.weights is not None and not keeps_head
         if self._needs_probe:
-            notify("The classes differ from those of the weights: training a new head for them.")
+            notify("The weights do not score these classes: training a new head for them.")
+        self._needs_probe |= self._doubts_head
         settings = self.settings
         if self._keeps_shape:
             settings = dataclasses.replace(settings, image_size=None)
@@ -111,7 +122,9 @@ class Classification(Task):
     def _keeps_head(self) -> bool:
         if names := self._start.metadata.class_names:
             return is_labelled_like(self._train, names)
-        return self._start.classes == len(self.classes)
+        # Only a dense head can be fitted anew in place, if it turns out to be for other classes.
+        may_stay = self._start.has_dense_head or self._is_from_earlier_release
+        return may_stay and self._start.classes == len(self.classes)
 
     def warm_start(self, model: keras.Model, strategy: tf.distribute.Strategy) -> None:
         if teacher := self._objective.teacher:
@@ -124,7 +137,8 @@ class Classification(Task):
                 self._train, _MAX_PROBE_IMAGES, self.settings.seed, from_every_class=True
             )
             examples = self._examples(some)
-        notify(f"Fitting the new head on {len(examples):,} images.")
+        if not self._doubts_head:
+            notify(f"Fitting the new head on {len(examples):,} images.")
         body = keras.Model(model.input, head.input)
         predictor = Predictor(
             lambda batch: body(self._signature.prepare(batch["images"]), training=False),
@@ -133,8 +147,7 @@ class Classification(Task):
         )
         indices, features = map(np.concatenate, zip(*predictor(examples), strict=True))
         labels = examples.images.labels[indices]
-        if weights := fit_head(features.astype("float32"), labels, head.units, head.use_bias):
-            head.set_weights(weights)
+        start_head(head, features.astype("float32"), labels, may_be_kept=self._doubts_head)
 
     def schedule(self, steps: int) -> keras.optimizers.schedules.LearningRateSchedule:
         settings = self.settings

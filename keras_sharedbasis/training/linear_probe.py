@@ -5,14 +5,56 @@ A random head sends large, meaningless gradients into the network, which undo wh
 
 import warnings
 
+import keras
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
+
+from keras_sharedbasis.utils.console import notify
 
 # scikit-learn's `C`, the inverse of the L2 penalty, for features whose mean squared norm is 1.
 # It keeps the head unsure enough of its training images to go on giving gradients.
 _C = 10.0
 _ABSENT_LOGIT = -10.0
+# A fit flatters itself on its own images, so an old head may be this much less accurate on them.
+_OLD_HEAD_MARGIN = 0.1
+
+
+def start_head(
+    head: keras.layers.Dense, features: np.ndarray, labels: np.ndarray, may_be_kept: bool = False
+) -> None:
+    """Give a head the weights of `fit_head`.
+
+    Args:
+        head: It has a unit for each class, or one for two.
+        features: Its inputs.
+        labels: Their classes.
+        may_be_kept: Whether it is trained, for unknown classes. It is then left as it is if it
+            does nearly as well as the fit.
+    """
+    weights = fit_head(features, labels, max(head.units, 2), head.use_bias)
+    if weights is None:
+        return
+    if head.units == 1:
+        weights = [array[..., 1:] - array[..., :1] for array in weights]
+    if may_be_kept:
+        old, new = (_accuracy(w, features, labels) for w in (head.get_weights(), weights))
+        is_kept = old >= new - _OLD_HEAD_MARGIN
+        decision = "keeping it" if is_kept else f"fitting it anew, which gives {new:.0%}"
+        notify(
+            f"The weights do not name their classes, and their head gets {old:.0%} of "
+            f"{len(labels):,} training images right: {decision}."
+        )
+        if is_kept:
+            return
+    head.set_weights(weights)
+
+
+def _accuracy(weights: list[np.ndarray], features: np.ndarray, labels: np.ndarray) -> float:
+    kernel, *bias = weights
+    logits = features @ kernel + (bias[0] if bias else 0)
+    answers = logits.argmax(1) if kernel.shape[1] > 1 else logits[:, 0] > 0
+    return float(np.mean(answers == labels))
 
 
 def fit_head(

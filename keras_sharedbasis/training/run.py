@@ -192,6 +192,15 @@ def _final_metrics(trainer: Trainer) -> dict[str, Any]:
     progress, splits = trainer.progress, trainer.task.splits
     best = progress.history[progress.best_epoch - 1]
     scores = {name: value for name, value in best.items() if name.startswith("val_")}
+    if progress.start_score is not None:
+        name = f"val_{trainer.task.score_name}"
+        scores[f"start_{name}"] = progress.start_score
+        if scores[name] < progress.start_score:
+            notify(
+                f"warning: Training ended lower than it started: {name} went from "
+                f"{progress.start_score:.2%} to {scores[name]:.2%} at the best epoch. Try a lower "
+                "--learning-rate, or --augmentation none."
+            )
     if "test" in splits:
         scores |= trainer.evaluate("test")
     skipped = {

@@ -1,16 +1,25 @@
 """What a classifier's training starts from: nothing, a checkpoint, or a whole saved model."""
 
+from pathlib import Path
+
 import keras
 
 from keras_sharedbasis.config.metadata import Metadata
 from keras_sharedbasis.config.settings import TrainSettings
-from keras_sharedbasis.graph.signature import signature_of
+from keras_sharedbasis.data.label_file import names_beside
+from keras_sharedbasis.graph.signature import Signature, signature_of
 from keras_sharedbasis.graph.signature_edits import with_metadata
 from keras_sharedbasis.models.builder import build_network
 from keras_sharedbasis.training.task import load_starting_model
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.weights.torch_model import Checkpoint
-from keras_sharedbasis.weights.transfer import adapt, check_trainable
+from keras_sharedbasis.weights.transfer import (
+    adapt,
+    add_head,
+    check_trainable,
+    has_dense_head,
+    is_backbone,
+)
 
 
 class FromScratch:
@@ -19,6 +28,8 @@ class FromScratch:
     size: tuple[int | None, int | None] = (None, None)
     classes: int | None = None
     metadata = Metadata()
+    signature: Signature | None = None  # of a saved model
+    has_dense_head = True
 
     def build(self, settings: TrainSettings, classes: int, keeps_head: bool) -> keras.Model:
         assert settings.model
@@ -50,16 +61,25 @@ class FromSavedModel(FromScratch):
             notify(signature.pixels_notice)
         if None not in signature.shape:
             self.size = signature.size
-        self.classes = len(signature.classes)
+        self.signature, self._is_backbone = signature, is_backbone(model, signature)
+        names = signature.class_names
+        if signature.class_output and not self._is_backbone:
+            self.classes, self.has_dense_head = len(signature.classes), has_dense_head(model)
+            names = names or names_beside(
+                Path(settings.weights or ""), signature.class_output.units
+            )
         self.metadata = Metadata(
-            signature.class_names,
+            names,
             signature.pixels if signature.pixels_known else None,
             preprocessing=signature.preprocessing,
         )
 
     def build(self, settings: TrainSettings, classes: int, keeps_head: bool) -> keras.Model:
-        model = adapt(self._model, settings.image_size, None if keeps_head else classes)
-        return with_metadata(model, pixels=self.metadata.pixels)
+        if self._is_backbone:
+            model = add_head(self._model, settings.image_size, classes)
+        else:
+            model = adapt(self._model, settings.image_size, None if keeps_head else classes)
+        return with_metadata(model, pixels=self.metadata.pixels, predicts=None)
 
 
 def starting_point(settings: TrainSettings) -> FromScratch:

@@ -27,6 +27,7 @@ from keras_sharedbasis.training.devices import Devices
 from keras_sharedbasis.training.precision import set_training_mode
 from keras_sharedbasis.training.step import TrainStep
 from keras_sharedbasis.training.task import Task
+from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import RunStopped
 
 Logs = dict[str, float]
@@ -43,6 +44,7 @@ class Progress:
     history: list[Logs] = dataclasses.field(default_factory=list)
     epoch_sums: Logs = dataclasses.field(default_factory=dict)
     best_epoch: int = 0
+    start_score: float | None = None  # of a classifier from --weights, before the first step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,6 +127,8 @@ class Trainer:
         progress = self.progress
         if progress.step == 0:
             self.task.warm_start(self.model, self.devices.strategy)
+            if self.settings.weights is not None and not self.settings.detector:
+                self._score_the_start()
         self._finish_epoch_if_due(observers)
         with self.batches(range(progress.step, self.total_steps)) as batches:
             feed, count = _TimedFeed(batches), 1
@@ -136,6 +140,12 @@ class Trainer:
                 self._finish_epoch_if_due(observers)
                 count = self._steps_until_sync(latest, count)
         self.model.set_weights(self.best_weights)
+
+    def _score_the_start(self) -> None:
+        name = f"val_{self.task.score_name}"
+        self.progress.start_score = score = self.evaluate("val")[name]
+        if self.devices.is_chief:
+            notify(f"Before training, {name} is {score:.2%}.")
 
     def evaluate(self, split: str) -> Logs:
         metrics = self.task.measure(self._predictor, self.task.splits[split])

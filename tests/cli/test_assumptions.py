@@ -6,6 +6,7 @@ from pathlib import Path
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from keras import layers
 from PIL import Image
 from safetensors.numpy import save_file
@@ -84,6 +85,16 @@ def test_labels_that_do_not_fit_are_passed_over_aloud_or_refused_if_given(evalua
     assert top1(result) == 1 and "Not using the labels" in result.err and "in order" in result.err
     evaluate("--labels", "labels.txt").assert_refused("2 names", "3 classes")
     evaluate("--labels", "none.txt").assert_refused("none.txt")
+
+
+def test_another_converters_file_is_evaluated_with_its_labels(evaluate):
+    colour_folders(["cat", "ant", "bee"], RGB)
+    converter = tf.lite.TFLiteConverter.from_keras_model(nearest_colour(RGB))
+    Path("m.tflite").write_bytes(converter.convert())
+    assumed = evaluate(file="m.tflite")
+    assert "--pixels" in assumed.err and "--labels" in assumed.err and top1(assumed) == 0
+    Path("labels.txt").write_text("cat\nant\nbee\n")
+    assert top1(evaluate("--pixels", "0..255", file="m.tflite")) == 1
 
 
 def test_labels_name_the_classes_of_the_chosen_head(cli):

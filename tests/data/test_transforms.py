@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+from keras_sharedbasis.config.metadata import Preprocessing
 from keras_sharedbasis.data.detection.detection_set import Annotations, DetectionSet
 from keras_sharedbasis.data.detection.examples import DetectionExamples
 from keras_sharedbasis.data.images import resizing, transforms
@@ -103,3 +104,16 @@ def test_quick_resizing_is_pillows_but_for_rounding(sides, start, end, size, int
 def test_mirroring_reverses_the_columns():
     image = pixels(1)[0, :5].astype("uint8")
     np.testing.assert_array_equal(transforms.mirror(image), image[:, ::-1])
+
+
+@pytest.mark.parametrize("augmentation", ["none", "imagenet"])
+def test_a_squeezed_training_view_is_of_the_squeezed_image(augmentation):
+    """Squeezing makes this image's cells square, and so its stripes equally dense both ways."""
+    rows, columns = np.mgrid[:64, :512]
+    pixels = np.stack([rows // 4 % 2, columns // 32 % 2, 0 * rows], -1).astype("uint8") * 255
+    squeezed = Preprocessing(resize="squeeze")
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        view = transforms.augment(Image.fromarray(pixels), (64, 64), augmentation, rng, squeezed)
+        down, across = (np.diff(line > 127).sum() for line in (view[:, 0, 0], view[0, :, 1]))
+        assert 0.5 < across / down < 2

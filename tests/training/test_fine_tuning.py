@@ -15,8 +15,8 @@ from keras_sharedbasis.config.settings import resolve
 from keras_sharedbasis.graph.signature import signature_of
 from keras_sharedbasis.training import classification
 from keras_sharedbasis.training.linear_probe import fit_head
-from keras_sharedbasis.weights.transfer import adapt
-from support import pixels, tiny_net, write_class_folders
+from keras_sharedbasis.weights.transfer import adapt, is_backbone
+from support import assert_same_weights, pixels, tiny_net, write_class_folders
 
 
 def own_model(*head, shape=(8, 8, 3), scale=1 / 255):
@@ -24,13 +24,17 @@ def own_model(*head, shape=(8, 8, 3), scale=1 / 255):
     return keras.Sequential([keras.Input(shape), *body, *head], name="own")
 
 
+def pool():
+    return layers.GlobalAveragePooling2D()
+
+
 def pooled(*head, **options):
-    return own_model(layers.GlobalAveragePooling2D(), *head, **options)
+    return own_model(pool(), *head, **options)
 
 
 def convolution_head(classes):
-    pool = layers.GlobalAveragePooling2D(keepdims=True)
-    return own_model(pool, layers.Conv2D(classes, 1), layers.Flatten(), layers.Softmax())
+    keep = layers.GlobalAveragePooling2D(keepdims=True)
+    return own_model(keep, layers.Conv2D(classes, 1), layers.Flatten(), layers.Softmax())
 
 
 def train(cli, model, *flags, names=("r", "g", "b")):
@@ -52,8 +56,8 @@ def test_a_new_head_is_fitted_before_any_step(cli, monkeypatch, limit, used):
 
 
 def test_a_wide_input_stays_wide_and_a_convolution_head_is_replaced(cli):
-    pool = layers.GlobalAveragePooling2D(keepdims=True)
-    model = own_model(pool, layers.Conv2D(5, 1), layers.Flatten(), shape=(8, 12, 3))
+    keep = layers.GlobalAveragePooling2D(keepdims=True)
+    model = own_model(keep, layers.Conv2D(5, 1), layers.Flatten(), shape=(8, 12, 3))
     trained, metrics, _ = train(cli, model)
     assert (trained.input_shape, trained.output_shape) == ((None, 8, 12, 3), (None, 3))
     assert metrics["val_top1"] == 1
@@ -62,12 +66,90 @@ def test_a_wide_input_stays_wide_and_a_convolution_head_is_replaced(cli):
 def test_a_gray_binary_model_of_pixels_in_0_to_1_is_fed_as_it_was_trained(cli):
     model = pooled(layers.Dense(1, "sigmoid"), shape=(8, 8, 1), scale=1)
     flags = ("--pixels", "0..1", "--learning-rate", 0)
+    Path("labels.txt").write_text("g\nr\n")  # so that its head is kept
     trained, metrics, _ = train(cli, model, *flags, names=("r", "g", None))
     signature = signature_of(trained)
     assert (signature.pixels, signature.classes) == ("0..1", ("g", "r"))
     x = pixels()[..., :1] / 255
     np.testing.assert_allclose(keras.ops.sigmoid(trained(x)), model(x), atol=1e-5)
     assert 0.3 < metrics["val_cross_entropy"] < 1.2  # on 0..255 it would be near 0, or far above
+
+
+def channel_scores(order, head=None):
+    """Its features are the image's mean colours, and it gives them as scores in this order."""
+    head = head or layers.Dense(3, "softmax")
+    model = keras.Sequential(
+        [keras.Input((8, 8, 3)), layers.Rescaling(1 / 255), layers.GlobalAveragePooling2D(), head]
+    )
+    head.set_weights([20 * np.asarray(order, "float32"), np.zeros(head.units)])
+    return model
+
+
+BLUE_GREEN_RED = np.eye(3)[::-1]  # the order of the folders' names
+
+
+def test_an_unnamed_head_that_suits_the_classes_is_kept(cli):
+    trained, _, said = train(cli, channel_scores(BLUE_GREEN_RED), "--learning-rate", 0)
+    assert "100% of 32 training images right: keeping it" in said
+    np.testing.assert_array_equal(trained.layers[-1].kernel, 20 * BLUE_GREEN_RED)
+
+
+@pytest.mark.parametrize(
+    ("build", "names"),
+    [
+        (lambda: channel_scores(np.roll(BLUE_GREEN_RED, 1, 1)), ("r", "g", "b")),
+        (lambda: channel_scores([[-1], [1], [0]], layers.Dense(1, "sigmoid")), ("r", "g", None)),
+        (lambda: convolution_head(3), ("r", "g", "b")),
+    ],
+    ids=["dense", "one unit", "convolution"],
+)
+def test_an_unnamed_head_for_as_many_other_classes_is_fitted_anew(cli, build, names):
+    _, metrics, said = train(cli, build(), "--learning-rate", 0, names=names)
+    assert metrics["start_val_top1"] == metrics["val_top1"] == metrics["history"][0]["top1"] == 1
+    assert "Before training, val_top1 is 100.00%" in said and "ended lower" not in said
+
+
+@pytest.mark.parametrize("build", [own_model, pooled])
+def test_a_backbone_keeps_all_its_layers_and_gets_a_head(cli, build):
+    backbone = build()
+    trained, metrics, _ = train(cli, backbone, "--learning-rate", 0)
+    assert trained.output_shape == (None, 3) and metrics["val_top1"] == 1
+    assert_same_weights(trained.get_weights()[:-2], backbone.get_weights(), 0)
+
+
+@pytest.mark.parametrize(
+    ("build", "expected"),
+    [
+        (lambda: pooled(layers.Dense(5, "relu")), True),
+        (lambda: own_model(layers.Conv2D(5, 1), layers.BatchNormalization(), pool()), True),
+        (lambda: own_model(layers.Conv2D(5, 6), layers.BatchNormalization(), pool()), True),
+        (lambda: pooled(layers.Dense(5), layers.ReLU()), True),
+        (lambda: own_model(layers.Conv2D(5, 1), pool()), False),
+        (
+            lambda: own_model(layers.Conv2D(5, 1, activation="relu"), pool(), layers.Softmax()),
+            False,
+        ),
+        (lambda: pooled(layers.Dense(5), layers.BatchNormalization()), False),
+    ],
+)
+def test_pooled_features_are_told_from_scores(build, expected):
+    model = build()
+    assert is_backbone(model, signature_of(model)) == expected
+
+
+def test_a_run_that_ends_lower_than_it_started_says_so(cli):
+    # Weight decay this strong turns the head around in one step.
+    flags = ("--learning-rate", 1, "--weight-decay", 2, "--schedule", "paper")
+    _, metrics, said = train(cli, channel_scores(BLUE_GREEN_RED), *flags)
+    assert metrics["val_top1"] < metrics["start_val_top1"] == 1
+    assert "warning: Training ended lower than it started" in said
+
+
+@pytest.mark.parametrize("flags", [(), ("--resize", "squeeze")])
+def test_the_resizing_is_stated_or_said_to_be_assumed_and_the_run_records_it(cli, flags):
+    trained, _, said = train(cli, pooled(layers.Dense(3), shape=(8, 12, 3)), *flags)
+    assert ("assuming a centre crop" in said) == (not flags)
+    assert signature_of(trained).preprocessing.resize == ("squeeze" if flags else "crop")
 
 
 def test_an_unknown_range_of_pixels_is_said(cli):

@@ -9,7 +9,7 @@ from safetensors.numpy import save_file
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.config.weight_sources import as_weights
-from keras_sharedbasis.layers.classifier import read_metadata
+from keras_sharedbasis.layers.classifier import metadata_of
 from keras_sharedbasis.weights.hub import read_config
 from parity import fixtures
 from support import COMMAND, finish, free_port, hub_weights, start
@@ -41,7 +41,7 @@ def test_a_hub_model_brings_its_weights_crop_and_interpolation(hub):
     model = sb.create_model("resnet34", weights=NAME)
     np.testing.assert_array_equal(model.layers[-1].bias, state["fc.bias"])
     assert model.input_shape == (None, 64, 64, 3)
-    metadata = read_metadata(model)
+    metadata = metadata_of(model).to_config()
     assert (metadata["crop_fraction"], metadata["interpolation"]) == (0.9, "bicubic")
     assert metadata["class_names"][1] == "goldfish"
     assert hub == [f"someone/resnet34.flowers/{f}" for f in ("config.json", "model.safetensors")]
@@ -119,4 +119,4 @@ def test_timms_resnet18_loads_by_name():
     by_name = sb.create_model("resnet18", weights="hf://timm/resnet18.a1_in1k")
     by_file = sb.create_model("resnet18", weights=file)
     np.testing.assert_array_equal(by_name.layers[-1].kernel, by_file.layers[-1].kernel)
-    assert [read_metadata(m)["crop_fraction"] for m in (by_name, by_file)] == [0.95, 0.875]
+    assert [metadata_of(m).preprocessing.crop_fraction for m in (by_name, by_file)] == [0.95, 0.875]
