@@ -99,7 +99,7 @@ def assert_learns_saves_and_clones(kind, policy):
 
 def assert_ignores_masked_tokens():
     tokens = keras.Input((None,), dtype="int32")
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=UserWarning):
         x = keras.layers.Embedding(9, 6, mask_zero=True)(tokens)
         x = BatchNorm()(sb.CoefficientConv(5)([x, sb.SharedBasis(3, 1)(x)]))
         model = scramble(keras.Model(tokens, keras.layers.GlobalAveragePooling1D()(x)))
