@@ -11,6 +11,7 @@ from .config.settings import TrainSettings as TrainSettings
 from .data.pipeline.dataset import load_data as load_data
 from .deploy.exporting import export as export
 from .deploy.fusing import fuse as fuse
+from .deploy.report import ExportReport as ExportReport
 from .factorization.factorize import factorize as factorize
 from .graph.profiling import profile as profile
 from .layers.basis import SharedBasis as SharedBasis

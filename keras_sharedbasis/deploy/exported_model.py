@@ -66,8 +66,9 @@ class ExportedModel:
         if None not in signature.shape:
             with _opening(path):  # a runtime prepares a file, and may refuse it, at its first run
                 results = self._run(np.zeros((1, *signature.shape), signature.dtype))
-            outputs = tuple(map(_as_seen, self.signature.outputs, results))
-            self.signature = dataclasses.replace(self.signature, outputs=outputs)
+            if file.is_presumed:
+                outputs = tuple(map(_as_seen, self.signature.outputs, results))
+                self.signature = dataclasses.replace(self.signature, outputs=outputs)
 
     def _run(self, images: np.ndarray) -> list[np.ndarray]:
         if self._normalization:

@@ -97,7 +97,8 @@ def load(path: Path, threads: int = 1) -> LoadedFile:
     activations = [litert_graph.last_activation(model, index) for index in graph.outputs]
     labels = litert_metadata.read_labels(path, metadata)
     signature = presumed_signature(path, given, outputs, activations, labels)
-    return LoadedFile(run, given, outputs, signature, litert_metadata.read_normalization(metadata))
+    normalization = litert_metadata.read_normalization(metadata)
+    return LoadedFile(run, given, outputs, signature, is_presumed=True, normalization=normalization)
 
 
 def _describe(

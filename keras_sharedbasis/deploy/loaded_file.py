@@ -62,6 +62,7 @@ class LoadedFile:
         input: Its one input.
         outputs: In the order of the file, and of what a call returns.
         signature: The one that it stores, or else what its graph and its labels show.
+        is_presumed: Whether it stores none.
         normalization: What another converter's metadata asks for.
     """
 
@@ -69,6 +70,7 @@ class LoadedFile:
     input: TensorInfo
     outputs: tuple[TensorInfo, ...]
     signature: Signature
+    is_presumed: bool = False
     normalization: Normalization | None = None
 
     def __call__(self, inputs: np.ndarray) -> list[np.ndarray]:

@@ -135,12 +135,15 @@ def load(path: Path, threads: int = 1) -> LoadedFile:
     given = only_input([_describe(value) for value in session.get_inputs()])
     outputs = tuple(_describe(value) for value in session.get_outputs())
     entries = session.get_modelmeta().custom_metadata_map
+
+    def run(inputs: np.ndarray) -> list[np.ndarray]:
+        return session.run(None, {given.name: inputs})
+
     if SIGNATURE_KEY in entries:
-        signature = Signature.from_json(entries[SIGNATURE_KEY])
-    else:
-        labels = next((_labels_in(entries[key]) for key in _LABEL_KEYS if key in entries), None)
-        signature = presumed_signature(path, given, outputs, _last_activations(path), labels)
-    return LoadedFile(lambda x: session.run(None, {given.name: x}), given, outputs, signature)
+        return LoadedFile(run, given, outputs, Signature.from_json(entries[SIGNATURE_KEY]))
+    labels = next((_labels_in(entries[key]) for key in _LABEL_KEYS if key in entries), None)
+    signature = presumed_signature(path, given, outputs, _last_activations(path), labels)
+    return LoadedFile(run, given, outputs, signature, is_presumed=True)
 
 
 def _describe(value: Any) -> TensorInfo:

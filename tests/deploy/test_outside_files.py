@@ -136,6 +136,16 @@ def test_class_names_are_read_from_onnx_metadata(predict, entries):
     assert predict("m.onnx")[0]["label"] == "grün"
 
 
+@pytest.mark.parametrize("name", ["m.tflite", "m.onnx"])
+def test_a_file_that_is_cut_short_is_refused(cli, predict, name):
+    write_tflite()
+    write_onnx()
+    content = Path(name).read_bytes()
+    for length in (0, 8, len(content) // 2):
+        Path(name).write_bytes(content[:length])
+        cli("predict", name, "image.png").assert_refused(name, "damaged")
+
+
 def test_a_file_of_two_inputs_is_refused(cli, predict):
     write_onnx(extra_inputs=["depth"])
     cli("predict", "m.onnx", "image.png").assert_refused("m.onnx", "2 inputs")

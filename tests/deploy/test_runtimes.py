@@ -17,7 +17,7 @@ from ai_edge_litert.options import Options
 from keras import layers
 
 import keras_sharedbasis as sb
-from keras_sharedbasis.deploy import litert, litert_graph, litert_storage, onnx_file
+from keras_sharedbasis.deploy import exporting, litert, litert_graph, litert_storage, onnx_file
 from keras_sharedbasis.deploy.exported_model import ExportedModel
 from keras_sharedbasis.deploy.micro import MICRO_OPERATIONS
 from support import CIFAR10_TEST, FAMILY_SAMPLES, needs_shared, pixels, scramble, tiny_net
@@ -32,7 +32,7 @@ def for_devices(model, path="m.tflite", images=None, io="int8"):
 
 @pytest.fixture
 def micro():
-    return pytest.importorskip("tflite_micro", reason="it has wheels only for Linux").runtime
+    return pytest.importorskip("tflite_micro", reason="needs tflite-micro, on x86 Linux").runtime
 
 
 def run_in_micro(micro, file, images, path="m.tflite"):
@@ -83,7 +83,7 @@ def twice(layer):
     return keras.Model(images, layer(layers.Add()([x, layers.ReLU()(x)])))
 
 
-@pytest.mark.parametrize(
+with_reused_weights = pytest.mark.parametrize(
     "build",
     [
         lambda: scramble(tiny_net()),
@@ -92,15 +92,19 @@ def twice(layer):
     ],
     ids=["basis", "dense", "transposed"],
 )
+
+
+@with_reused_weights
 def test_xnnpacks_weight_cache_changes_nothing(build):
     for_devices(build())
     plain, cached = (run_in_xnnpack("m.tflite", pixels(), cache) for cache in ("", "m.cache"))
     np.testing.assert_array_equal(cached, plain)
 
 
-def test_fault_the_weight_cache_confuses_layers_with_the_same_buffers(monkeypatch):
+@with_reused_weights
+def test_fault_the_weight_cache_confuses_layers_with_the_same_buffers(build, monkeypatch):
     monkeypatch.setattr(litert_graph, "separate_biases", lambda model: None)
-    for_devices(scramble(tiny_net()))
+    for_devices(build())
     plain, cached = (run_in_xnnpack("m.tflite", pixels(), cache) for cache in ("", "m.cache"))
     assert np.abs(cached - plain).max() > 1
 
@@ -113,6 +117,15 @@ def float_convolutions_in_onnx_runtime(path):
     kinds = collections.Counter(node.op_type for node in onnx.load("optimized.onnx").graph.node)
     assert kinds["QLinearConv"]
     return kinds["Conv"] + kinds["FusedConv"]
+
+
+def test_fault_keras_upsamples_with_tile_and_tf2onnx_lacks_erfc(monkeypatch):
+    stack = [keras.Input((8, 8, 3)), layers.UpSampling2D(), layers.Conv2D(2, 1, activation="gelu")]
+    monkeypatch.setattr(exporting, "with_resizes", lambda model: model)
+    assert "TILE" in for_devices(keras.Sequential(stack)).operations.used
+    monkeypatch.setattr(onnx_file, "_erfc", lambda *arguments: None)
+    with pytest.raises(sb.UserError, match="Erfc"):
+        sb.export(keras.Sequential(stack), "m.onnx")
 
 
 def test_int8_onnx_runs_in_integers_that_cannot_overflow_without_vnni():

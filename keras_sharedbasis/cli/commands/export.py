@@ -39,7 +39,7 @@ def run(given: Export) -> None:
     target = Target(
         given.output.expanduser(), given.optimize, given.int8, given.io, given.batch_size
     )
-    check_not_input(target.path, located[1], given.data)
+    check_not_input(target.path, *given.files_read(located), given.data)
     if given.int8 and given.data is None:
         raise UserError("--int8 needs images to calibrate on. Add --data.")
     model = given.load(located, f"sb.export(model, {str(given.output)!r})")
