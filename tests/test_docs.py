@@ -41,7 +41,7 @@ def test_every_field_of_a_run_and_of_evaluate_is_documented(cli, tiny_file, stri
 
 @pytest.mark.slow
 def test_every_field_of_a_search_is_documented(cli, stripes):
-    small = ("--image-size", 8, "--epochs", 1, "--trials", 1, "--tuner", "grid")
+    small = ("--image-size", 8, "--epochs", 1, "--trials", 1, "--tuner", "grid", "--no-baseline")
     cli("search", "--data", stripes, *small, "--output", "search")
     assert not json.loads(Path("search/metrics.json").read_text()).keys() - documented("A search's")
 

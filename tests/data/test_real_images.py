@@ -9,6 +9,7 @@ from PIL import Image
 from data_samples import put_table
 from keras_sharedbasis.data.matching import label_for_model
 from keras_sharedbasis.data.sources import open_split
+from keras_sharedbasis.graph.signature import Output, Signature
 from support import CHECKPOINTS, CIFAR10_TEST, needs_shared
 
 pytestmark = needs_shared
@@ -75,7 +76,9 @@ def npz_of_12_bits(cifar):
 )
 def test_each_layout_gives_the_very_images_and_labels_that_were_written(cifar, write):
     images, labels, names = cifar
-    found = label_for_model(open_split(write(cifar), None, None)[1], names)
+    scores = Output("logits", (10,), "logits")
+    signature = Signature("m", (32, 32, 3), "float32", (scores,), class_names=tuple(names))
+    found = label_for_model(open_split(write(cifar), None, None)[1], signature)
     examples = [(found.labels[i], np.asarray(found.read(i)).tobytes()) for i in range(len(found))]
     assert sorted(examples) == sorted((labels[i], images[i].tobytes()) for i in TESTED)
 

@@ -46,6 +46,7 @@ def trained(monkeypatch):
     return names
 
 
+@pytest.mark.slow
 def test_a_search_reports_its_trials_and_its_command_reproduces_the_winner(cli, command):
     assert cli(*command, "--trials", 2, "--no-baseline").status == 0
     assert len(trials()) == 2
