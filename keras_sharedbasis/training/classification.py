@@ -65,6 +65,8 @@ class Classification(Task):
         if self._start.signature and not settings.resize:
             note_assumed_crop(self._train, self._start.signature, self._size)
         self._is_from_earlier_release = stored is not None and "resize" not in stored
+        if self._is_from_earlier_release:
+            self._start.undo_head_detection()
         self.classes = self._train.classes
         self.splits = {name: self._examples(images) for name, images in splits.items()}
         digest = hashlib.sha256(ascii(self.classes).encode())

@@ -31,6 +31,9 @@ class FromScratch:
     signature: Signature | None = None  # of a saved model
     has_dense_head = True
 
+    def undo_head_detection(self) -> None:
+        """Read the weights as earlier releases did, so that their runs' checkpoints fit."""
+
     def build(self, settings: TrainSettings, classes: int, keeps_head: bool) -> keras.Model:
         assert settings.model
         return build_network(
@@ -73,6 +76,11 @@ class FromSavedModel(FromScratch):
             signature.pixels if signature.pixels_known else None,
             preprocessing=signature.preprocessing,
         )
+
+    def undo_head_detection(self) -> None:
+        assert self.signature
+        self._is_backbone, self.classes = False, len(self.signature.classes)
+        self.metadata = self.metadata.replace(class_names=self.signature.class_names)
 
     def build(self, settings: TrainSettings, classes: int, keeps_head: bool) -> keras.Model:
         if self._is_backbone:

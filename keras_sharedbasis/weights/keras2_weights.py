@@ -50,7 +50,7 @@ def fill_from_h5(model: Built, layers: h5py.Group) -> None:
 
 def fill_from_archive(model: Built, group: h5py.Group) -> None:
     """A `.keras` file nests its groups, and names each by its layer's class and a rising number."""
-    layers = next((group[key] for key in _LAYER_GROUPS if key in group), {})
+    layers: h5py.Group = next((group[key] for key in _LAYER_GROUPS if key in group), {})
     by_class: dict[str, list[str]] = collections.defaultdict(list)
     for key in sorted(layers, key=lambda key: (len(key), key)):
         by_class[re.sub(r"_\d+$", "", key).replace("_", "")].append(key)

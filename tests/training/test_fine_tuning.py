@@ -137,6 +137,23 @@ def test_pooled_features_are_told_from_scores(build, expected):
     assert is_backbone(model, signature_of(model)) == expected
 
 
+@pytest.mark.parametrize(
+    ("build", "now", "earlier"),
+    [
+        (pooled, [(3, 3, 3, 8), (8, 3)], [(3, 3)]),
+        (lambda: convolution_head(3), [(3, 3, 3, 8), (8, 3)], [(3, 3, 3, 8), (1, 1, 8, 3)]),
+    ],
+)
+def test_a_run_of_an_earlier_release_resumes_with_the_head_that_it_had(
+    stripes, build, now, earlier
+):
+    build().save("own.keras")
+    settings = sb.TrainSettings(data=stripes, weights="own.keras")
+    for stored, kernels in ((None, now), ({"format_version": 2}, earlier)):
+        model = classification.Classification(settings, 1, stored).build_model()
+        assert [tuple(weight.shape) for weight in model.weights if weight.ndim > 1] == kernels
+
+
 def test_a_run_that_ends_lower_than_it_started_says_so(cli):
     # Weight decay this strong turns the head around in one step.
     flags = ("--learning-rate", 1, "--weight-decay", 2, "--schedule", "paper")
