@@ -29,7 +29,7 @@ class OutputMetrics:
         name: The output's.
         images: How many were compared.
         predicts: Whether it gives a class, values or a mask, which decides the metric.
-        agreement: For classes, the fraction of images with the same top class.
+        agreement: For classes and labels, the fraction of images with the same top class.
         overlap: For a mask or a set of labels, the mean intersection over union of the classes
             other than the commonest, which is taken for the background.
         error_to_spread: The root mean square error, over the standard deviation of the original's
@@ -48,9 +48,10 @@ class OutputMetrics:
     def __str__(self) -> str:
         if self.predicts == "value":
             return f"error {self.error_to_spread:.1%} of the values' spread"
-        if self.agreement is not None:
-            return f"top-1 agreement {self.agreement:.1%}"
-        return f"overlap (IoU) {self.overlap:.1%}"
+        metrics = {"overlap (IoU)": self.overlap, "top-1 agreement": self.agreement}
+        return ", ".join(
+            f"{name} {value:.1%}" for name, value in metrics.items() if value is not None
+        )
 
     @property
     def fault(self) -> str | None:
@@ -102,19 +103,20 @@ class OutputTally:
                 old, new = expected.astype("float64"), found.astype("float64")
             self._add_values(old, new)
         self._images += len(old)
-        if self._output.kind in ("classes", "binary"):
-            old, new = (
-                _as_array(self._output.class_logits(y)).argmax(1) for y in (expected, found)
-            )
+        output, answers = self._output, []
+        if output.kind != "map":
+            old, new = (_as_array(output.class_logits(y)).argmax(1) for y in (expected, found))
             self.hits += (old == new).tolist()
-            self._add_answers(old)
-        elif self._output.predicts != "value":
-            axis = _class_axis(self._output, expected)
-            old, new = (_regions(self._output, y, axis) for y in (expected, found))
+            answers.append(old[:, None])
+        if output.kind in ("map", "labels") and output.predicts != "value":
+            axis = _class_axis(output, expected)
+            old, new = (_regions(output, y, axis) for y in (expected, found))
             self._expected.update(_counts(old))
             self._found.update(_counts(new))
             self._both.update(_counts(old[old == new]))
-            self._add_answers(old)
+            answers.append(old.reshape(len(old), -1))
+        if answers:
+            self._add_answers(np.concatenate(answers, 1))
 
     def _logits(self, values: np.ndarray) -> np.ndarray:
         logits = _as_array(self._output.logits(values)).astype("float64")

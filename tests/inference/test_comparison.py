@@ -120,6 +120,14 @@ def test_logits_that_are_stated_to_be_a_mask_are_compared_by_overlap():
     assert compare_outputs(signature, [(expected, found)]).outputs[0].overlap == 0.5
 
 
+def test_several_labels_are_compared_beyond_the_likeliest():
+    expected = np.array([[0.9, 0.8, 0.1, 0.1, 0.1], [0.1, 0.1, 0.1, 0.8, 0.9]], "float32")
+    comparison = compare("sigmoid", expected, np.where(expected == expected[0, 1], 0.4, expected))
+    assert (comparison.agreement, comparison.outputs[0].overlap) == (1, 0.5)
+    assert str(comparison).startswith("overlap (IoU) 50.0%, top-1 agreement 100.0%")
+    assert "overlap" in comparison.warnings()[0]
+
+
 def test_nan_is_never_a_good_result():
     expected = np.eye(3, dtype="float32")
     found = np.where(expected, np.nan, 0)  # argmax takes NaN for the largest
