@@ -75,7 +75,7 @@ def factorize(
 
     >>> convs = [keras.layers.Conv1D(16, 3, padding="causal", name=name) for name in "abc"]
     >>> shared = factorize(keras.Sequential([keras.Input((100, 16)), *convs]), shared_rank=4)
-    group      width  basis  unique  before  after   layers
+    group      width  basis  unique  before  after  layers
     3_over_16     16      4       0   2,304    408  a, b, c
     Parameters: 2,352 -> 456 (19.4%)
     MACs: 230,400 -> 76,800 (33.3%)
@@ -160,8 +160,11 @@ def _summary(
         before = sum(target.parameters for target in group.targets)
         after = sum(each.parameters for each in factors) + (basis.parameters if basis else 0)
         counts = (group.width, factors[0].shared_rank, factors[0].unique_rank, before, after)
-        rows.append((group.name, *(f"{n:,}" for n in counts), some_of(group.layer_names, 3)))
-    lines = unconverted_lines(*tally_reasons(analysis.left_out), analysis.parameters)
+        rows.append((group.name, *(f"{count:,}" for count in counts)))
+    table = format_table(("group", "width", "basis", "unique", "before", "after"), rows)
+    members = ["layers", *(some_of(group.layer_names, 3) for group in layers)]
+    lines = [f"{row}  {names}" for row, names in zip(table.splitlines(), members, strict=True)]
+    lines += unconverted_lines(*tally_reasons(analysis.left_out), analysis.parameters)
     if analysis.unfrozen:
         lines.append(f"Frozen layers were unfrozen: {some_of(analysis.unfrozen)}.")
     lines.append(change_line("Parameters", analysis.parameters, parameters))
@@ -171,5 +174,4 @@ def _summary(
             "With no calibration_images, a trained model keeps less of its function. "
             "Train the result."
         )
-    header = ("group", "width", "basis", "unique", "before", "after", "layers")
-    return "\n".join([format_table(header, rows), *map(printable, lines)])
+    return "\n".join(map(printable, lines))

@@ -28,14 +28,21 @@ def fit_weights(
     problems: Mapping[Unfolding, FitProblem],
     mean_patches: Mapping[Target, np.ndarray],
     first_basis: np.ndarray | None = None,
+    refine: bool = True,
 ) -> list[FactorWeights]:
-    """Fit layers that have at most one basis among them, which starts from `first_basis`."""
+    """Fit layers that have at most one basis among them, which starts from `first_basis`.
+
+    To `refine` it takes most of the time, and pays where the layers' covariances differ.
+    """
     users = [factors for factors in layers if factors.basis]
     if users:
         of_users = [problems[factors.unfolding] for factors in users]
         if first_basis is None:
             first_basis = fitting.joint_basis(of_users)[:, : users[0].shared_rank]
-        basis = fitting.refine_basis(of_users, [user.unique_rank for user in users], first_basis)
+        if refine:
+            basis = fitting.refine_basis(of_users, [u.unique_rank for u in users], first_basis)
+        else:
+            basis = fitting.orthonormal(first_basis, users[0].shared_rank)
     weights = []
     for factors in layers:
         unfolding, problem = factors.unfolding, problems[factors.unfolding]

@@ -41,7 +41,7 @@ def start_from_weights(
         subspaces = _common_subspace(layers)
         problems = {f.unfolding: _assumed_problem(f.target, subspaces) for f in layers}
         no_means = {f.target: np.zeros(f.target.patch_shape) for f in layers}
-        fitted += fit_weights(layers, problems, no_means)
+        fitted += fit_weights(layers, problems, no_means, refine=False)
     for weights in fitted:
         assign_weights(factorized, weights)
     inputs = made_up_inputs(analysis.teacher, shapes, batch_size_for(max(shapes, key=math.prod)))
