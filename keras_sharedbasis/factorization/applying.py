@@ -123,7 +123,7 @@ class FactorizedModel:
         adapter = type(target.adapter)(old)
         *positions, channels = target.calls[0].input_shapes[0]
         free = [None] * len(positions)
-        basis = factors.basis and self._basis(factors.basis, old)
+        basis = self._basis(factors.basis, old) if factors.basis else None
 
         before = adapter.layer_before_kernel((*free, channels))
         if before is not None:

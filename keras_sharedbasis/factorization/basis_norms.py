@@ -26,10 +26,13 @@ def estimate_basis_norms(
     factorized: FactorizedModel, batches: Iterable[Sequence[np.ndarray]]
 ) -> None:
     """The model's function at inference stays as it is. A batch has an array for each input."""
-    model, layers = factorized.model, {}
+    model, layers, norms = factorized.model, {}, []
     for factors in factorized.factorization.layers:
-        if (new := factorized.replacement_of(factors)).basis_norm is not None:
+        new = factorized.replacement_of(factors)
+        if (norm := new.basis_norm) is not None:
             layers[new.filters_layer] = factors, new
+            if norm.trainable:
+                norms.append(norm)
     sums: dict[keras.Layer, np.ndarray] = collections.defaultdict(lambda: np.zeros((3, 1)))
 
     def note(layer: keras.Layer, x: Tensor, _: Tensor) -> None:
@@ -38,7 +41,6 @@ def estimate_basis_norms(
 
     # The model's own BNs must use their batch's statistics: an untrained one has no others.
     state = [(variable, variable.numpy()) for variable in model.non_trainable_variables]
-    norms = [new.basis_norm for _, new in layers.values() if new.basis_norm.trainable]
     for norm in norms:
         norm.trainable = False
     with watching(layers, note):
