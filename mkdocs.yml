@@ -19,6 +19,7 @@ nav:
   - compare.md
   - data.md
   - own_models.md
+  - factorize.md
   - share.md
   - export.md
   - search.md
