@@ -1,1 +1,1 @@
-"""Errors, atomic files, output, and starting the frameworks."""
+"""Errors, atomic files, signals, output, and starting the frameworks."""

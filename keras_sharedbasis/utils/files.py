@@ -65,7 +65,10 @@ def check_not_input(output: Path | None, *inputs: str | os.PathLike[str] | None)
     for given in filter(None, inputs):
         # Plain strings are several times as quick, and a data set may have a million files.
         path = os.path.expanduser(given)  # noqa: PTH111
-        for place in (path, *Path(path).resolve().parents) if is_folder else (path,):
+        places = [path]
+        if is_folder:
+            places += map(str, Path(path).resolve().parents)
+        for place in places:
             try:
                 found = os.stat(place)  # noqa: PTH116
             except (OSError, ValueError):

@@ -142,6 +142,7 @@ def test_a_tfds_shard_that_goes_or_is_cut_short_is_named(loss):
         records.image(0)
 
 
+@pytest.mark.slow
 def test_a_run_whose_data_goes_keeps_its_checkpoint_and_resumes_only_on_the_same_images(
     cli, tiny_file, monkeypatch
 ):

@@ -119,10 +119,7 @@ def _as_dataset(load: Callable[[int], Example], parts: Parts, count: int) -> tf.
 
     @tf.autograph.experimental.do_not_convert
     def never_used(_: tf.Tensor) -> dict[str, tf.Tensor]:
-        return {
-            key: tf.zeros((parts.size, *(side or 0 for side in field.shape)), field.dtype)
-            for key, field in spec.items()
-        }
+        return {key: tf.zeros(a.shape, a.dtype) for key, a in _placeholder(parts).items()}
 
     loaded = tf.data.Dataset.range(count).map(load_tensors, THREADS, deterministic=True)
     # Endless, or at every element the replicas would ask one another whether it was the last,

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.files.file_states import DataVanished, FileStates
+from keras_sharedbasis.data.image_set import ImageSet
 from keras_sharedbasis.data.images.decoding import BadImage, Stored
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError
@@ -40,8 +42,8 @@ class Examples(abc.ABC):
         self._files: FileStates | None = None
 
     @property
-    def originals(self) -> Any:
-        """The `ImageSet` or `DetectionSet` that the examples are made from."""
+    def originals(self) -> ImageSet | DetectionSet:
+        """The images that the examples are made from."""
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
