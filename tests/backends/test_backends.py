@@ -163,3 +163,22 @@ def test_a_command_that_needs_tensorflow_says_so_in_one_line(command):
         shutil.copy(RELEASED / file, file)
     result = finish(start(sys.executable, "-m", "keras_sharedbasis", *command.split()))
     result.assert_refused("KERAS_BACKEND=tensorflow")
+
+
+def test_the_fast_recipe_trains_and_the_logger_gives_the_cross_entropy():
+    model, data = tiny_net(), striped_images(22)
+    basis = model.get_layer("basis").kernel
+    basis.assign(3 * basis)
+    model.get_layer("logits").kernel.regularizer = keras.regularizers.L2(0.1)
+    entropy = keras.metrics.SparseCategoricalCrossentropy(from_logits=True, name="entropy")
+    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+    optimizer = sb.ConvMuon(sb.learning_rate_schedule("fast", 0.2, steps=12))
+    model.compile(optimizer, loss, metrics=[entropy])
+    history = model.fit(*data, 8, 4, 0, [sb.PenaltyLogger()], validation_data=data).history
+    assert history["penalty"][-1] < history["penalty"][0] / 4
+    assert history["entropy"][-1] < history["entropy"][0] / 2
+    np.testing.assert_allclose(history["task_loss"], history["entropy"], atol=1e-4)
+    np.testing.assert_allclose(history["val_task_loss"], history["val_entropy"], atol=1e-4)
+    for name, at_the_end in (("paper", 0.01), ("short", 0.0), ("fast", 0.0)):
+        schedule = sb.learning_rate_schedule(name, 1.0, 100, model="cifar_resnet20")
+        assert float(schedule(100)) == pytest.approx(at_the_end, abs=1e-6)
