@@ -37,7 +37,7 @@ class Family:
         filters_per_group: For a family whose bases are grouped convolutions.
         rank_problem: From an `Architecture` and a stage, what is wrong with its ranks, if anything.
         statistics: What its input is normalised with.
-        dropout: The rate before the classifier.
+        dropout: The dropout rate before the classifier.
         is_in_timm: Whether timm's network of the same name is this one.
         is_built_in: False for those of `register_family`.
     """

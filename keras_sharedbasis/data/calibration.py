@@ -38,7 +38,7 @@ def batch_size_for(shape: tuple[int, ...]) -> int:
 class Calibration:
     """Inputs of a model, by number. Indexing gives an array of them, as the model takes them.
 
-    Photos and streams are read once, into a temporary file, so they need not fit in memory.
+    Image files and streams are read once, into a temporary file, so they need not fit in memory.
     """
 
     stored: np.ndarray
@@ -107,8 +107,8 @@ def calibration_from_data(
     shown = progress_bar(iterable=readable, total=min(count, len(order)), desc="Reading images")
     stored = _on_disk(example["images"][None] for example in shown)
 
-    def prepare(photos: np.ndarray) -> np.ndarray:
-        return keras.ops.convert_to_numpy(signature.prepare(photos))
+    def prepare(pixels: np.ndarray) -> np.ndarray:
+        return keras.ops.convert_to_numpy(signature.prepare(pixels))
 
     return Calibration(stored, prepare, np.arange(len(stored)))
 
@@ -251,7 +251,7 @@ def _check_values(images: Calibration, model: keras.Model, signature: Signature)
 
 
 def fits_range(low: float, high: float, pixels: Pixels) -> bool:
-    """Whether inputs with these extremes can be photos in the range that a model takes."""
+    """Whether inputs with these extremes can be images in the range that a model takes."""
     if pixels == "0..255":
         return not (0 < high <= 1 or low < -1)
     if pixels == "caffe":

@@ -60,7 +60,7 @@ class ExportedModel:
             dtype=file.input.real_dtype,
         )
         self._normalization: Normalization | None = None
-        if signature.takes_photos and not signature.pixels_known and pixels is None:
+        if signature.has_image_shape and not signature.pixels_known and pixels is None:
             pixels, self._normalization = _pixels_shown_by(file, path)
         self.signature = signature.stating(pixels=pixels, white_level=white_level)
         if None not in signature.shape:

@@ -18,6 +18,7 @@ from keras_sharedbasis.deploy.micro import operations_of
 from keras_sharedbasis.deploy.report import ExportReport
 from keras_sharedbasis.deploy.serving import Serving, with_file_names
 from keras_sharedbasis.deploy.upsampling import with_resizes
+from keras_sharedbasis.graph.image_inputs import takes_images
 from keras_sharedbasis.graph.signature import NORMALIZATIONS, signature_of
 from keras_sharedbasis.graph.signature_edits import with_float_input
 from keras_sharedbasis.graph.steps import as_functional
@@ -106,8 +107,8 @@ class Exporter:
     def __init__(self, model: keras.Model, target: Target, pixels: Pixels | None = None) -> None:
         self._model, self._target = model, target
         self.signature = with_file_names(signature_of(model, pixels))
-        is_stated = bool(pixels or metadata_of(model).pixels) and self.signature.takes_photos
-        self.takes_images = is_stated or inputs.takes_images(model, self.signature)
+        is_stated = bool(pixels or metadata_of(model).pixels) and self.signature.has_image_shape
+        self.takes_images = is_stated or takes_images(model, self.signature)
         self._batch_size = target.batch_size or self.signature.batch_size
         if self.signature.batch_size not in (None, self._batch_size):
             raise UserError(

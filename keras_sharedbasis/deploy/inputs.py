@@ -2,13 +2,12 @@
 
 import keras
 import numpy as np
-from keras import layers
 
 from keras_sharedbasis.config.metadata import Pixels
 from keras_sharedbasis.data.calibration import fits_range
 from keras_sharedbasis.factorization.made_up_inputs import made_up_inputs
 from keras_sharedbasis.graph.signature import NORMALIZATIONS, Signature
-from keras_sharedbasis.graph.steps import Graph, as_functional
+from keras_sharedbasis.graph.steps import as_functional
 
 TOKEN_TYPES = ("int32", "int64")
 
@@ -16,17 +15,6 @@ TOKEN_TYPES = ("int32", "int64")
 _ANY_SIDE, _ANY_VOLUME_SIDE = 224, 32
 # Of the range from black to white: how far images may overshoot it, and the least that they reach.
 _OVERSHOOT, _DIMMEST = 0.25, 0.125
-
-
-def takes_images(model: keras.Model, signature: Signature) -> bool:
-    """A matrix is a gray image, unless the model's first weights take its rows as a sequence."""
-    if not signature.takes_photos or len(signature.shape) != 2:
-        return signature.takes_photos
-    for step in Graph(model).steps:
-        is_statistics = isinstance(step.operation, layers.Normalization | layers.BatchNormalization)
-        if getattr(step.operation, "weights", None) and not is_statistics and step.inputs:
-            return len(step.inputs[0].shape) != 3
-    return True
 
 
 def black_and_white(pixels: Pixels) -> tuple[float, float]:

@@ -84,7 +84,7 @@ def labels_of(signature: Signature) -> bytes | None:
 
 
 def with_file_names(signature: Signature) -> Signature:
-    """One output is `logits`, or `features` if it is a map. Several keep the model's names."""
+    """One output is `logits`, or `features` for a feature map. Several keep their names."""
     first, *others = signature.outputs
     if others:
         names = [f"{o.name}_output" if o.name == INPUT_NAME else o.name for o in signature.outputs]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import keras
 import numpy as np
 
+from keras_sharedbasis.graph.image_inputs import takes_images
 from keras_sharedbasis.graph.private_api import inner_layers
 from keras_sharedbasis.graph.signature import signature_of
 from keras_sharedbasis.graph.steps import call_on_inputs
@@ -57,7 +58,7 @@ def takes_known_images(model: keras.Model) -> bool:
     if len(model.inputs) != 1:
         return False
     signature = signature_of(model)
-    return signature.takes_photos and signature.pixels_known
+    return signature.pixels_known and takes_images(model, signature)
 
 
 def _smooth_images(count: int, size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:

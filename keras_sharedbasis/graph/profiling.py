@@ -12,7 +12,7 @@ from keras_sharedbasis.graph.cloning import Cloner
 from keras_sharedbasis.graph.private_api import inner_layers
 from keras_sharedbasis.graph.steps import Graph, Step
 from keras_sharedbasis.graph.watching import input_tensors, watching_all_inputs
-from keras_sharedbasis.kernels.geometry import Sizes
+from keras_sharedbasis.kernels.geometry import Shape, Sizes
 from keras_sharedbasis.utils.errors import UserError, first_line
 
 
@@ -49,7 +49,7 @@ def count_all_parameters(model: keras.Layer) -> int:
     return sum(math.prod(variable.shape) for variable in variables.values())
 
 
-def profile(model: keras.Model, input_shape: tuple[int, ...] | None = None) -> Profile:
+def profile(model: keras.Model, input_shape: Shape | None = None) -> Profile:
     """Count a model's parameters, and its multiply-accumulates for one input.
 
     Args:

@@ -127,7 +127,7 @@ class Signature:
         return self.preprocessing.interpolation
 
     @property
-    def takes_photos(self) -> bool:
+    def has_image_shape(self) -> bool:
         return _side_axes(self.shape) is not None
 
     @property
@@ -154,7 +154,7 @@ class Signature:
     @property
     def pixels_notice(self) -> str | None:
         """What to tell the user, if the range is only assumed."""
-        if self.pixels_known or not self.takes_photos:
+        if self.pixels_known or not self.has_image_shape:
             return None
         return (
             f'Model "{self.name}" does not show what range of pixels it takes: assuming 0..255. '
@@ -332,7 +332,7 @@ def check_pixels(signature: Signature) -> None:
         raise UserError(f"pixels must be one of {', '.join(NORMALIZATIONS)}, not {pixels!r}.")
     if pixels != "0..255" and "float" not in signature.dtype:
         raise UserError(f'Model "{name}" takes {signature.dtype}, so its pixels are not {pixels}.')
-    if pixels in ("torch", "caffe") and signature.takes_photos and signature.channels == 1:
+    if pixels in ("torch", "caffe") and signature.has_image_shape and signature.channels == 1:
         raise UserError(f'Model "{name}" takes gray images, and {pixels} pixels are in colour.')
 
 

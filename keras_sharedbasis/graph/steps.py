@@ -44,7 +44,7 @@ Replay = Callable[[Step, Any, dict[str, Any]], Any]
 
 
 def as_functional(
-    model: keras.Model, input_shape: tuple[int, ...] | None = None, whole: bool = False
+    model: keras.Model, input_shape: tuple[int | None, ...] | None = None, whole: bool = False
 ) -> keras.Model:
     """The model itself, or a graph that uses the weights of a subclassed one.
 
@@ -86,7 +86,9 @@ class Graph:
     A custom block is one step. See `graph.blocks` for the layers inside it.
     """
 
-    def __init__(self, model: keras.Model, input_shape: tuple[int, ...] | None = None) -> None:
+    def __init__(
+        self, model: keras.Model, input_shape: tuple[int | None, ...] | None = None
+    ) -> None:
         model = as_functional(model, input_shape)
         self.name = model.name
         self.steps: list[Step] = []

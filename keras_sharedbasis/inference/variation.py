@@ -57,7 +57,7 @@ def _warning(fault: str) -> str:
 def _are_images(shape: tuple[int, ...], signature: Signature) -> bool:
     if len(shape) == 2:  # it may as well be a signal of many channels, on any scale
         return signature.pixels_known and min(shape) >= _SMALLEST_SIDE
-    return signature.takes_photos
+    return signature.has_image_shape
 
 
 def _summary(image: np.ndarray) -> tuple[np.ndarray, float]:

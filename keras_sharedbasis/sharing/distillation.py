@@ -173,7 +173,7 @@ def _augment(batch: tf.Tensor, signature: Signature, random: tf.random.Generator
 
     Half are enlarged crops. The others are only shifted, and so stay as sharp as real inputs.
     """
-    if not (signature.takes_photos and batch.shape.rank == 4 and batch.shape[3] in (1, 3)):
+    if not (signature.has_image_shape and batch.shape.rank == 4 and batch.shape[3] in (1, 3)):
         return batch
     count, size = batch.shape[0], np.array(batch.shape[1:3])
     sides = random.uniform((count // 2, 1), _SMALLEST_VIEW, 1.0)

@@ -62,14 +62,14 @@ class ShareReport:
         thawed: The layers that were frozen, and are not in the result.
         distillation: Its `steps`, the `kept_step` (0 if none was better than the start), its
             `minutes`, and the signal that it was `stopped_by`, if any. None if there was none.
-        held_out_images: How many images the figures below were measured on. None was fitted on.
+        held_out_images: How many images the metrics below were measured on. None was fitted on.
         agreement: The fraction of them with the original's top class. None for other models.
         agreement_interval: Wilson's, at 95%.
         output_error: The root mean square error of the logits, relative to the original's. Of
             several outputs, the worst.
         outputs: For each output, what suits it: the `agreement` of classes, the `overlap` of
             masks, or the `error_to_spread` of values.
-        warnings: Why the result, or these figures, should not be trusted. They are also printed.
+        warnings: Why the result, or these metrics, should not be trusted. They are also printed.
 
     Example:
 

@@ -1,7 +1,7 @@
 """The paper's optimizer, and that of the fast schedule."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import keras
 from keras import ops
@@ -12,7 +12,7 @@ from keras_sharedbasis.layers.base import serializable
 from keras_sharedbasis.layers.private_api import CoupledDecayOptimizer
 from keras_sharedbasis.utils.errors import UserError
 
-LearningRate = float | keras.optimizers.schedules.LearningRateSchedule
+LearningRate: TypeAlias = float | keras.optimizers.schedules.LearningRateSchedule
 
 # The quintic of Jordan et al. (2024). Each step takes small singular values towards 1.
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
