@@ -54,7 +54,7 @@ def estimate_basis_norms(
     for layer, (count, total, squares) in sums.items():
         mean = total / count
         variance = squares / count - np.square(mean)
-        if _SMALLEST_VARIANCE < variance.mean() < np.inf:
+        if variance.mean() > _SMALLEST_VARIANCE and variance.max() < np.finfo("float32").max:
             _normalise(layers[layer][1], mean, variance.clip(_VARIANCE_FLOOR * variance.mean()))
 
 
