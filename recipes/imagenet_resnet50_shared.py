@@ -13,7 +13,13 @@ The rows of the paper's table:
     --data imagenet2012 --ortho-weight 0                # ResNet50-Shared-NoOrthoReg
 
 With your own `--data`, the head fits your classes and the schedule is scaled to `--epochs`.
-With none, this is a short demo on handwritten digits.
+A few thousand images are too few to train from scratch, so start from ImageNet's ResNet-50:
+
+    --data photos/ --weights hf://timm/resnet50.a1_in1k
+
+That fine-tunes for 10 epochs with AdamW.
+
+With no `--data`, this is a short demo on handwritten digits.
 """
 
 import keras_sharedbasis as sb

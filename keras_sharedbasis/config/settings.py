@@ -10,6 +10,7 @@ from keras_sharedbasis.config.class_weights import BALANCED, parse_class_weights
 from keras_sharedbasis.config.metadata import Pixels, Resize
 from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.protocols import CIFAR10, IMAGENET, Protocol
+from keras_sharedbasis.config.shipped import shipped_start
 from keras_sharedbasis.config.weight_sources import as_weights, is_saved_model, resolve_weights
 from keras_sharedbasis.utils.errors import UserError, check_integer
 
@@ -143,7 +144,7 @@ class TrainSettings:
         if self.model is not None:
             parse_name(self.model)
         if self.weights is not None:
-            resolve_weights(self.weights, self.model)
+            resolve_weights(self.weights, shipped_start(self.model))
         if self.detector and self.augmentation:
             raise UserError("A detector's augmentation is always flips. Leave out --augmentation.")
         if self.xla and self.detector:

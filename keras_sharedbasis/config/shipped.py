@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.utils.errors import UserError
 
 SHIPPED_WEIGHTS = "cifar10"
@@ -20,6 +21,14 @@ def is_shipped(weights: str | os.PathLike[str]) -> bool:
     path = Path(weights)
     is_run = any((path / file).exists() for file in ("model.keras", "config.json"))
     return not (path.is_file() or is_run)
+
+
+def shipped_start(model: str | None) -> str | None:
+    """Whose weights `model` starts from: its baseline's, if only those come with the package."""
+    known = shipped_models()
+    if model is None or model in known or parse_name(model).baseline not in known:
+        return model
+    return parse_name(model).baseline
 
 
 def shipped_file(model: str | None) -> Path:

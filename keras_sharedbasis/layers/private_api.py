@@ -67,7 +67,14 @@ class PenalizedLayer(keras.Layer):
                     getattr(model, f"make_{step}_function")()
 
 
-class CoupledDecayOptimizer(keras.optimizers.Optimizer):
+class IndexedOptimizer(keras.optimizers.Optimizer):
+    """An optimizer that can tell which of its variables `update_step` has been given."""
+
+    def index_of(self, variable: Any) -> int:
+        return self._get_variable_index(variable)
+
+
+class CoupledDecayOptimizer(IndexedOptimizer):
     """An optimizer whose `update_step` applies the weight decay, in place of Keras's own."""
 
     def _apply_weight_decay(self, variables: list[keras.Variable]) -> None:
@@ -75,6 +82,3 @@ class CoupledDecayOptimizer(keras.optimizers.Optimizer):
 
     def decay_of(self, variable: Any) -> float:
         return self.weight_decay if self.weight_decay and self._use_weight_decay(variable) else 0
-
-    def index_of(self, variable: Any) -> int:
-        return self._get_variable_index(variable)

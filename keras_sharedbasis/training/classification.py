@@ -23,10 +23,12 @@ from keras_sharedbasis.graph.signature import signature_of
 from keras_sharedbasis.graph.signature_edits import with_metadata
 from keras_sharedbasis.inference.accuracy import measure_accuracy
 from keras_sharedbasis.inference.predictor import Batch, Predictor
+from keras_sharedbasis.training.devices import broadcaster
 from keras_sharedbasis.training.linear_probe import start_head
 from keras_sharedbasis.training.objective import Objective
+from keras_sharedbasis.training.scaled_adamw import ScaledAdamW, slower_filters
 from keras_sharedbasis.training.schedules import named_schedule
-from keras_sharedbasis.training.starting_points import starting_point
+from keras_sharedbasis.training.starting_points import FromBaseline, starting_point
 from keras_sharedbasis.training.task import Task, as_first_started
 from keras_sharedbasis.training.teacher import Teacher, load_teacher
 from keras_sharedbasis.utils.console import notify
@@ -107,7 +109,7 @@ class Classification(Task):
             settings = dataclasses.replace(settings, image_size=None)
         model = self._start.build(settings, len(self.classes), keeps_head)
         model = with_metadata(model, class_names=self.classes, preprocessing=self._preprocessing)
-        self._signature = signature_of(model)
+        self._model, self._signature = model, signature_of(model)
         self._objective = Objective(self.settings, self._train, self._build_teacher())
         return model
 
@@ -128,7 +130,18 @@ class Classification(Task):
         may_stay = self._start.has_dense_head or self._is_from_earlier_release
         return may_stay and self._start.classes == len(self.classes)
 
+    def optimizer(
+        self, schedule: keras.optimizers.schedules.LearningRateSchedule
+    ) -> keras.Optimizer:
+        if isinstance(self._start, FromBaseline) and self.settings.optimizer == "adamw":
+            return ScaledAdamW(slower_filters(self._model), schedule, **self.optimizer_options())
+        return super().optimizer(schedule)
+
     def warm_start(self, model: keras.Model, strategy: tf.distribute.Strategy) -> None:
+        if isinstance(self._start, FromBaseline):
+            self._start.fit(model, self.splits["train"])
+            # On unlike processors, the workers' fits may differ by more than rounding.
+            broadcaster(strategy, model.weights)()
         if teacher := self._objective.teacher:
             teacher.report_accuracy(self.splits["val"], strategy, self._part_size)
         if not self._needs_probe:

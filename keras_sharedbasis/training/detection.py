@@ -17,6 +17,7 @@ from keras_sharedbasis.models.builder import build_network
 from keras_sharedbasis.models.detectors.builder import create_detector
 from keras_sharedbasis.models.detectors.detector import detector_inputs
 from keras_sharedbasis.training.schedules import WarmUp, named_schedule
+from keras_sharedbasis.training.starting_points import starts_from_baseline
 from keras_sharedbasis.training.task import Task, load_starting_model
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError
@@ -32,6 +33,12 @@ class DetectionTask(Task):
     def __init__(
         self, settings: TrainSettings, replicas: int, stored: dict[str, Any] | None = None
     ) -> None:
+        if starts_from_baseline(settings):
+            raise UserError(
+                f'"{settings.weights}" holds an unshared network, from which a detector cannot '
+                f'start "{settings.model}". First train that as a classifier from these weights, '
+                "and give its run as --weights."
+            )
         images = detection_splits(settings, stored)
         settings = settings.with_defaults(white_level=images["train"].white_level)
         with_masks = settings.detector == "mask_rcnn"

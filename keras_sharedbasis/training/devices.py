@@ -53,19 +53,22 @@ class Devices:
             return count
         return float(self._sum(tf.constant(float(count)))) / self.replicas
 
-    def broadcaster(self, variables: Sequence[keras.Variable]) -> Callable[[], None]:
-        """A function that gives every replica the first one's values of `variables`."""
 
-        def copy_from_first() -> None:
-            context = tf.distribute.get_replica_context()
-            is_first = tf.cast(tf.equal(context.replica_id_in_sync_group, 0), tf.float32)
-            values = context.all_reduce("SUM", [is_first * v.value for v in variables])
-            for variable, value in zip(variables, values, strict=True):
-                variable.assign(value)
+def broadcaster(
+    strategy: tf.distribute.Strategy, variables: Sequence[keras.Variable]
+) -> Callable[[], None]:
+    """A function that gives every replica the first one's values of `variables`."""
 
-        if self.replicas == 1 or not variables:
-            return lambda: None
-        return tf.function(lambda: self.strategy.run(copy_from_first), autograph=False)
+    def copy_from_first() -> None:
+        context = tf.distribute.get_replica_context()
+        is_first = tf.cast(tf.equal(context.replica_id_in_sync_group, 0), tf.float32)
+        values = context.all_reduce("SUM", [is_first * v.value for v in variables])
+        for variable, value in zip(variables, values, strict=True):
+            variable.assign(value)
+
+    if strategy.num_replicas_in_sync == 1 or not variables:
+        return lambda: None
+    return tf.function(lambda: strategy.run(copy_from_first), autograph=False)
 
 
 def _cluster_strategy(has_gpus: bool) -> tf.distribute.Strategy:

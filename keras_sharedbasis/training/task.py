@@ -8,6 +8,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_sharedbasis.config.model_names import parse_name
 from keras_sharedbasis.config.settings import DEFAULT_MODEL, TrainSettings
 from keras_sharedbasis.config.weight_sources import resolve_weights
 from keras_sharedbasis.data.format1 import is_format1
@@ -41,12 +42,14 @@ class Task(abc.ABC):
         self, schedule: keras.optimizers.schedules.LearningRateSchedule
     ) -> keras.Optimizer:
         """The update rule, without clipping or loss scaling, which are the trainer's."""
-        settings = self.settings
-        assert settings.optimizer
-        options: dict[str, Any] = {"weight_decay": settings.weight_decay or 0}
-        if settings.ema_momentum:
-            options |= {"use_ema": True, "ema_momentum": settings.ema_momentum}
-        return _OPTIMIZERS[settings.optimizer](schedule, **options)
+        assert self.settings.optimizer
+        return _OPTIMIZERS[self.settings.optimizer](schedule, **self.optimizer_options())
+
+    def optimizer_options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {"weight_decay": self.settings.weight_decay or 0}
+        if self.settings.ema_momentum:
+            options |= {"use_ema": True, "ema_momentum": self.settings.ema_momentum}
+        return options
 
     @property
     def variables(self) -> list[keras.Variable]:
@@ -89,7 +92,8 @@ def with_model_name(settings: TrainSettings) -> TrainSettings:
     if settings.starts_from_saved_model:
         return settings
     if isinstance(settings.weights, str):
-        name, _ = read_config(settings.weights, settings.model)
+        baseline = settings.model and parse_name(settings.model).baseline
+        name, _ = read_config(settings.weights, baseline)
         return settings.with_defaults(model=name)
     return settings.with_defaults(model=DEFAULT_MODEL)
 

@@ -23,7 +23,7 @@ from keras_sharedbasis.training.averaging import (
     restored_afterwards,
     warn_of_slow_average,
 )
-from keras_sharedbasis.training.devices import Devices
+from keras_sharedbasis.training.devices import Devices, broadcaster
 from keras_sharedbasis.training.precision import set_training_mode
 from keras_sharedbasis.training.step import TrainStep
 from keras_sharedbasis.training.task import Task
@@ -103,7 +103,7 @@ class Trainer:
         )
         # Unsynchronised replicas each keep their own BN statistics; the first one's are saved.
         statistics = [v for v in self.model.non_trainable_weights if v.name.startswith("moving_")]
-        self._broadcast_statistics = devices.broadcaster(statistics)
+        self._broadcast_statistics = broadcaster(devices.strategy, statistics)
         self._averager = Averager(task, self.model, self.optimizer, devices.strategy)
         warn_of_slow_average(self.settings.ema_momentum, self.total_steps)
 

@@ -2,22 +2,30 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 import keras
 
 from keras_sharedbasis.config.model_names import parse_name
-from keras_sharedbasis.config.weight_sources import is_saved_model, resolve_weights
+from keras_sharedbasis.config.weight_sources import (
+    Weights,
+    as_weights,
+    is_saved_model,
+    resolve_weights,
+)
 from keras_sharedbasis.layers.classifier import find_classifier
 from keras_sharedbasis.models.builder import build_network
 from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError
 from keras_sharedbasis.weights import gray
+from keras_sharedbasis.weights.from_baseline.detecting import holds_baseline
+from keras_sharedbasis.weights.from_baseline.start import check_can_start, start_from_baseline
 from keras_sharedbasis.weights.saved import load_saved_model
 from keras_sharedbasis.weights.torch_model import Checkpoint
 
-Builder = Callable[[int | None], keras.Model]  # from the number of classes
+Builder = Callable[..., keras.Model]  # from the number of classes, and other arguments by name
 
 
 def create_model(
@@ -46,7 +54,9 @@ def create_model(
             a few epochs than the paper's initial weights do.
         weights: Trained weights of this network: a PyTorch, safetensors or Keras file, a run
             folder, `"hf://OWNER/NAME"`, or `"cifar10"` for those that come with the package.
-            For gray images, the first kernel of RGB weights is summed over its colours.
+            For gray images, the first kernel of RGB weights is summed over its colours. A shared
+            preset also takes those of its unshared baseline. That start is approximate, and the
+            model must then be trained; `train` also fits the start on your images.
 
     Returns:
         A functional model, which is not compiled.
@@ -59,7 +69,7 @@ def create_model(
     >>> create_model("cifar_resnet20_s8u1", classes=5).output_shape
     (None, 5)
     """
-    network = parse_name(name).name
+    architecture = parse_name(name)
     build = functools.partial(
         build_network,
         name,
@@ -71,11 +81,27 @@ def create_model(
     )
     if weights is None:
         return build(classes)
-    source = resolve_weights(weights, network)
-    if str(source).endswith(".weights.h5"):
+
+    def from_baseline() -> keras.Model:
+        check_can_start(name)
+        baseline = create_model(
+            architecture.baseline, classes, input_shape, include_top, weights=weights
+        )
+        return _from_baseline(build, baseline)
+
+    if str(weights).endswith(".weights.h5"):
         model = build(classes)
-        model.load_weights(source)
-        return model
+        if _loads_weights(model, as_weights(weights)):
+            return model
+        if name != architecture.baseline:  # such a file does not say whose weights it holds
+            return from_baseline()
+        raise UserError(
+            f'"{weights}" does not fit "{name}". Name the model and the classes that it was saved '
+            "from."
+        )
+    if holds_baseline(weights, name):
+        return from_baseline()
+    source = resolve_weights(weights, name)
     if is_saved_model(source):
         return _from_saved_model(build, classes, Path(source))
     checkpoint = Checkpoint(name, source, _side_of(input_shape))
@@ -90,6 +116,29 @@ def _side_of(input_shape: tuple[int | None, ...] | None) -> int | None:
     """The height, if there is a valid one. The builder refuses a bad shape."""
     height = input_shape[0] if isinstance(input_shape, tuple | list) and input_shape else None
     return height if isinstance(height, int) else None
+
+
+def _loads_weights(model: keras.Model, file: Weights) -> bool:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Skipping nested container")  # once for each extra layer
+        try:
+            model.load_weights(file)
+        except ValueError:
+            return False
+    return True
+
+
+def _from_baseline(build: Builder, baseline: keras.Model) -> keras.Model:
+    old_head = find_classifier(baseline)
+    model = build(old_head and old_head.units, input_shape=baseline.input_shape[1:])
+    start_from_baseline(model, baseline, with_head=old_head is not None)
+    if (head := find_classifier(model)) is not None and old_head is not None:
+        head.metadata = old_head.metadata
+    notify(
+        f"The weights are those of {baseline.name}, so {model.name} is only an approximate start. "
+        "Train it before you use it. `train --weights` also fits the start on your images."
+    )
+    return model
 
 
 def _from_saved_model(build: Builder, classes: int | None, path: Path) -> keras.Model:
