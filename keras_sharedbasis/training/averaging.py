@@ -40,7 +40,7 @@ class Averager:
 
         @tf.autograph.experimental.do_not_convert
         def forward(batch: Batch) -> None:
-            task.loss(model, batch)
+            task.loss(model, task.augment(batch))
 
         self._forward = tf.function(lambda batch: strategy.run(forward, (batch,)), autograph=False)
 

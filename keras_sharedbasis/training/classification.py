@@ -171,6 +171,9 @@ class Classification(Task):
             settings.schedule, settings.learning_rate, steps, protocol_of(settings)
         )
 
+    def augment(self, batch: Batch) -> Batch:
+        return self._objective.mix(batch)
+
     def loss(self, model: keras.Model, batch: Batch) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
         return self._objective(lambda images: self._logits(model, images, training=True), batch)
 

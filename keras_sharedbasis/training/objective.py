@@ -37,16 +37,20 @@ class Objective:
         """The random state, which a checkpoint must hold."""
         return [] if self._mixup is None else self._mixup.variables
 
+    def mix(self, batch: Batch) -> Batch:
+        """The batch after mixup, with the blended labels as its `"targets"`."""
+        if self._mixup is None:
+            return batch
+        targets = tf.one_hot(batch["labels"], self._classes)
+        mixed = self._mixup({"images": batch["images"], "labels": targets}, training=True)
+        labels = tf.argmax(mixed["labels"], 1, tf.int32)  # the metrics go by the larger part
+        return {"images": mixed["images"], "labels": labels, "targets": mixed["labels"]}
+
     def __call__(
         self, student: Callable[[tf.Tensor], tf.Tensor], batch: Batch
     ) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
-        """A batch's mean loss, and its metrics. `student` gives the logits of RGB images."""
+        """The mean loss and the metrics of a batch from `mix`. `student` gives images' logits."""
         images, labels = batch["images"], batch["labels"]
-        targets = tf.one_hot(labels, self._classes)
-        if self._mixup is not None:
-            mixed = self._mixup({"images": images, "labels": targets}, training=True)
-            images, targets = mixed["images"], mixed["labels"]
-            labels = tf.argmax(targets, 1, tf.int32)  # the metrics go by the larger part
         logits = student(images)
         logs = {k: tf.reduce_mean(v) for k, v in image_metrics(logits, labels).items()}
         settings = self._settings
@@ -55,6 +59,7 @@ class Objective:
         ):
             return logs["cross_entropy"], logs
 
+        targets = batch["targets"] if settings.mixup else tf.one_hot(labels, self._classes)
         # The gradient of cross-entropy is right only for targets that add up to 1.
         weighted = targets * self._class_weights
         image_weights = tf.reduce_sum(weighted, 1)

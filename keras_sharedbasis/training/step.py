@@ -49,7 +49,7 @@ class TrainStep:
     ) -> tuple[tf.Tensor, Gradients | None]:
         """Add one part's gradients to the `earlier` ones, and either apply or return them."""
         loss_scale = tf.convert_to_tensor(self._optimizer.scale_loss(tf.ones(())))
-        metrics, gradients = self._differentiate(batch, loss_scale)
+        metrics, gradients = self._differentiate(self._task.augment(batch), loss_scale)
         if earlier is not None:
             metrics += earlier_metrics
             gradients = [new + old for new, old in zip(gradients, earlier, strict=True)]

@@ -59,6 +59,10 @@ class Task(abc.ABC):
     def warm_start(self, model: keras.Model, strategy: tf.distribute.Strategy) -> None:  # noqa: B027
         """Improve on the new model's weights before the first step, alike on every worker."""
 
+    def augment(self, batch: Batch) -> Batch:
+        """What `loss` gets of a training batch. It runs on the device, but outside XLA."""
+        return batch
+
     @abc.abstractmethod
     def loss(self, model: keras.Model, batch: Batch) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
         """The mean loss of a training batch without the penalty, and the metrics to log."""

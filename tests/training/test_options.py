@@ -71,8 +71,9 @@ def test_the_loss_and_its_gradient_follow_the_formula(smoothing, mixup, weight, 
         tape.watch(seen["logits"])
         return seen["logits"]
 
+    objective = Objective(settings, IMAGES, lambda images: 4 * colours(images))
     with tf.GradientTape() as tape:
-        loss, _ = Objective(settings, IMAGES, lambda images: 4 * colours(images))(student, BATCH)
+        loss, _ = objective(student, objective.mix(BATCH))
     blends, logits = seen["colours"], seen["logits"].numpy()
     assert (blends.max(1) < 0.999).any() == bool(mixup)
     targets = (blends * [1, weight, 1]) @ ((1 - smoothing) * np.eye(3) + smoothing / 3)
@@ -179,7 +180,8 @@ def test_a_fast_run_with_every_option_resumes_exactly(train, tiny_file, monkeypa
     options = ("--label-smoothing", 0.1, "--mixup", 0.4, "--ema-momentum", 0.7, *devices)
     options += ("--class-weights", "r=2", "--teacher", "teacher.keras", "--schedule", "fast")
     options += ("--epochs", 4)
-    assert "val_top1: 100.00%" in train(*options, "--output", "unbroken").out
+    unbroken = train(*options, "--output", "unbroken")
+    assert "val_top1: 100.00%" in unbroken.out, unbroken.err
 
     def stop_in_the_second_epoch(_):
         if next(steps) == 8:

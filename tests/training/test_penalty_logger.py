@@ -64,4 +64,4 @@ def test_a_preset_with_a_penalty_of_over_100_shows_its_cross_entropy():
     model.compile("adam", LOSS)
     history = fit(model, epochs=1)
     assert history["penalty"][0] > 100
-    assert history["val_task_loss"][0] == pytest.approx(LOSS(DATA[1], model(DATA[0])), 1e-3)
+    np.testing.assert_allclose(history["val_task_loss"][0], LOSS(DATA[1], model(DATA[0])), 1e-3)
