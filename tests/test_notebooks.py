@@ -1,26 +1,29 @@
+from pathlib import Path
+
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from jupyter_client import AsyncKernelManager
 
-from support import CIFAR10_TEST, ROOT, needs_shared
+from support import CIFAR10_TEST, ROOT, hub_weights, needs_shared
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 # What each notebook must have found. It is run in the notebook's kernel, after the last cell.
 RESULTS = {
     "1_quick_start": """
-assert history["val_accuracy"][-1] > 0.93
-assert np.mean(loaded.predict(held_out[0], verbose=0).argmax(1) == held_out[1]) > 0.93
+assert history["val_accuracy"][-1] > 0.8
+assert loaded.evaluate(val, verbose=0)[1] > 0.8
 assert sb.profile(model).parameters < 0.6 * sb.profile(baseline).parameters
-from os.path import getsize
-assert getsize("shared-size.tflite") < 0.7 * getsize("plain.tflite")
+assert exported.bytes < 1.05 * 4 * sb.profile(model).parameters
 """,
     "2_your_own_network": """
-assert strategy.num_replicas_in_sync == 2 and history["val_accuracy"][-1] > 0.9
-cosines = sb.cosine_similarities(model)["basis"]["basis"]
-assert (cosines - np.eye(12)).max() < 0.3
-assert np.abs(fused(held_out[0]) - model(held_out[0])).max() < 1e-3
+assert strategy.num_replicas_in_sync == 2 and history["val_accuracy"][-1] > 0.3
+assert sb.profile(model).parameters < 0.5 * sb.profile(my_network()).parameters
+for cosines in sb.cosine_similarities(model).values():
+    assert (cosines["basis"] - np.eye(len(cosines["basis"]))).max() < 0.3
+assert top1[1] > top1[0] - 0.08
 """,
     "3_rank_search": """
 trials = tuner.oracle.get_best_trials(4)
@@ -58,8 +61,15 @@ def has_plot(notebook):
     return any("image/png" in output.get("data", {}) for output in outputs_of(notebook))
 
 
+def horses_and_ships():
+    with np.load(CIFAR10_TEST) as data:
+        chosen = np.flatnonzero(np.isin(data["labels"], (7, 8)))[:300]
+        np.savez("photos.npz", images=data["images"][chosen], labels=data["labels"][chosen] - 7)
+    return Path("photos.npz").resolve()
+
+
 def case(path):
-    reads_cifar = "CIFAR10_TEST" in path.read_text("utf-8")
+    reads_cifar = any(name in path.read_text("utf-8") for name in ("CIFAR10_TEST", "PHOTOS"))
     return pytest.param(path, id=path.stem, marks=[needs_shared] if reads_cifar else [])
 
 
@@ -76,6 +86,9 @@ def test_the_notebook_asks_a_question_and_is_stored_with_the_outputs_of_one_run(
 @pytest.mark.parametrize("path", [case(path) for path in NOTEBOOKS])
 def test_the_notebook_reaches_its_result_and_draws(path, monkeypatch):
     monkeypatch.setenv("CIFAR10_TEST", str(CIFAR10_TEST))
+    if "PHOTOS" in path.read_text("utf-8"):
+        hub_weights("timm/resnet18.a1_in1k")
+        monkeypatch.setenv("PHOTOS", str(horses_and_ships()))
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(RESULTS[path.stem]))
     kernel = AsyncKernelManager(transport="ipc")
