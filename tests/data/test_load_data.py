@@ -142,3 +142,8 @@ def test_fit_under_mirrored_strategy_with_batches_that_would_not_divide(numbered
     assert history.params["steps"] == 2 and model.optimizer.iterations.numpy() == 4
     assert np.isfinite(history.history["val_loss"] + history.history["loss"]).all()
     assert all(np.isfinite(weight).all() for weight in model.get_weights())
+
+
+def test_no_epoch_ends_by_waiting_for_the_autotuner(stripes):
+    dataset = sb.load_data(stripes, image_size=8, batch_size=32)
+    assert dataset.options().autotune.enabled is False

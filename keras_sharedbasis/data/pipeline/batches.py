@@ -81,10 +81,14 @@ class Batches:
         shard = Shard(self._parts, self._elements, replicas, range(first, first + local))
         self._loader = Loader(shard)
         load = functools.partial(_load_or_record, self._loader, self._parts, self._faults)
-        # Nothing here is tuned, and freeing an iterator could wait a minute for the tuner to wake.
-        options = tf.data.Options()
-        options.autotune.enabled = False
-        return _as_dataset(load, self._parts, len(shard)).prefetch(2 * local).with_options(options)
+        return without_autotuning(_as_dataset(load, self._parts, len(shard)).prefetch(2 * local))
+
+
+def without_autotuning(dataset: tf.data.Dataset) -> tf.data.Dataset:
+    """Nothing here is tuned, and freeing an iterator could wait a minute for the tuner to wake."""
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    return dataset.with_options(options)
 
 
 def _load_or_record(loader: Loader, parts: Parts, faults: list[UserError], place: int) -> Example:

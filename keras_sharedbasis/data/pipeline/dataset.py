@@ -191,6 +191,8 @@ def _readable(images: ImageSet) -> ImageSet:
 def _as_dataset(parts: Parts) -> "tf.data.Dataset":
     import tensorflow as tf
 
+    from keras_sharedbasis.data.pipeline.batches import without_autotuning
+
     is_training = isinstance(parts, TrainingParts)
     devices = len(tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU"))
     steps = steps_per_epoch(len(parts.examples), parts.size)
@@ -222,7 +224,7 @@ def _as_dataset(parts: Parts) -> "tf.data.Dataset":
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
     length = whole_batches + len(last_sizes)
     dataset = dataset.apply(tf.data.experimental.assert_cardinality(length))
-    return dataset.with_options(options)
+    return without_autotuning(dataset.with_options(options))
 
 
 def _last_batch_sizes(count: int, batch_size: int, devices: int, may_repeat: bool) -> list[int]:
