@@ -106,5 +106,5 @@ def _implied_by(loss: str | None, signature: Signature) -> Predicts | None:
     (output,), loss = signature.outputs, loss.lower().replace("_", "")
     if _CLASS_LOSS.fullmatch(loss):
         return "class" if output.is_vector else "mask"
-    # Classifiers that end in a sigmoid are often trained on the squared error too.
-    return "value" if output.activation == "logits" and _REGRESSION_LOSS.fullmatch(loss) else None
+    # Classifiers are trained on the squared error too, so it only confirms the likelier reading.
+    return "value" if output.predicts == "value" and _REGRESSION_LOSS.fullmatch(loss) else None

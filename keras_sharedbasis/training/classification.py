@@ -24,7 +24,7 @@ from keras_sharedbasis.graph.signature_edits import with_metadata
 from keras_sharedbasis.inference.accuracy import measure_accuracy
 from keras_sharedbasis.inference.predictor import Batch, Predictor
 from keras_sharedbasis.training.devices import broadcaster
-from keras_sharedbasis.training.linear_probe import start_head
+from keras_sharedbasis.training.linear_probe import is_untrained, start_head
 from keras_sharedbasis.training.objective import Objective
 from keras_sharedbasis.training.scaled_adamw import ScaledAdamW, slower_filters
 from keras_sharedbasis.training.schedules import named_schedule
@@ -103,11 +103,13 @@ class Classification(Task):
         self._needs_probe = self.settings.weights is not None and not keeps_head
         if self._needs_probe:
             notify("The weights do not score these classes: training a new head for them.")
-        self._needs_probe |= self._doubts_head
         settings = self.settings
         if self._keeps_shape:
             settings = dataclasses.replace(settings, image_size=None)
         model = self._start.build(settings, len(self.classes), keeps_head)
+        # A head that is fitted to random features is huge, and would make training diverge.
+        self._doubts_head = self._doubts_head and not is_untrained(model)
+        self._needs_probe |= self._doubts_head
         model = with_metadata(model, class_names=self.classes, preprocessing=self._preprocessing)
         self._model, self._signature = model, signature_of(model)
         self._objective = Objective(self.settings, self._train, self._build_teacher())

@@ -50,6 +50,14 @@ def start_head(
     head.set_weights(weights)
 
 
+def is_untrained(model: keras.Model) -> bool:
+    """Whether the layers before its head have offsets, and all are still at their initial zero."""
+    offsets = [w for w in model.weights if w.name in ("bias", "beta", "moving_mean")]
+    in_head = {id(weight) for weight in model.layers[-1].weights}
+    has_others = any(id(weight) not in in_head for weight in offsets)
+    return has_others and not any(np.any(weight.numpy()) for weight in offsets)
+
+
 def _accuracy(weights: list[np.ndarray], features: np.ndarray, labels: np.ndarray) -> float:
     kernel, *bias = weights
     logits = features @ kernel + (bias[0] if bias else 0)

@@ -179,11 +179,18 @@ def test_one_linear_unit_is_shown_as_its_value_with_a_notice(predict, evaluate):
     ("file", "loss"), [("m.keras", "mse"), ("m.keras", keras.losses.Huber()), ("m.h5", "mae")]
 )
 def test_the_loss_that_a_model_was_trained_with_shows_a_regressor(predict, evaluate, file, loss):
-    regressor([35.0, -2], loss=loss, file=file)
+    regressor([35.0], loss=loss, file=file)
     result = predict("--json", file=file)
-    assert result.json()[0]["values"] == [35, -2] and result.err == ""
+    assert result.json() == [{"file": "data/0/0.png", "value": 35}] and result.err == ""
     evaluate(file=file).assert_refused("predicts values", "--predicts class")
     assert top1(evaluate("--predicts", "class", file=file)) == 0.5
+
+
+def test_several_linear_units_may_be_classes_whatever_their_loss(predict):
+    regressor([35.0, -2], loss="mse")
+    assumed, stated = predict("--json"), predict("--predicts", "value", "--json")
+    assert assumed.json()[0]["label"] == "0" and "--predicts class or value" in assumed.err
+    assert stated.json()[0]["values"] == [35, -2] and stated.err == ""
 
 
 def test_logits_are_assumed_to_be_classes_unless_the_loss_shows_it(predict):

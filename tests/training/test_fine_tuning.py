@@ -88,6 +88,13 @@ def channel_scores(order, head=None):
 BLUE_GREEN_RED = np.eye(3)[::-1]  # the order of the folders' names
 
 
+def test_an_untrained_model_keeps_its_random_head(cli):
+    model = tiny_net()
+    trained, _, said = train(cli, model, "--learning-rate", 0)
+    np.testing.assert_array_equal(trained.layers[-1].kernel, model.layers[-1].kernel)
+    assert "anew" not in said
+
+
 def test_an_unnamed_head_that_suits_the_classes_is_kept(cli):
     trained, _, said = train(cli, channel_scores(BLUE_GREEN_RED), "--learning-rate", 0)
     assert "100% of 32 training images right: keeping it" in said
