@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from keras_sharedbasis.data.detection.detection_set import DetectionSet
 from keras_sharedbasis.data.image_set import ImageSet
 from keras_sharedbasis.data.names import places_in, whole_number
 from keras_sharedbasis.data.notices import note
-from keras_sharedbasis.graph.signature import Signature
 from keras_sharedbasis.utils.errors import UserError, some_of
+
+if TYPE_CHECKING:  # `inspect` reads data with no framework
+    from keras_sharedbasis.graph.signature import Signature
 
 _STATE_THE_ORDER = "list the classes in the model's order in a file, and give it as --labels"
 
 
-def label_for_model(images: ImageSet, signature: Signature) -> ImageSet:
+def label_for_model(images: ImageSet, signature: "Signature") -> ImageSet:
     """The images, labelled by the model's classes.
 
     They are matched by name. If no name matches, numbers count the model's classes from 0, and

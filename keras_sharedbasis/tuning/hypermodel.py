@@ -128,7 +128,8 @@ class RankHyperModel(keras_tuner.HyperModel):
         callbacks = [_SizeLogger(model), *(kwargs.pop("callbacks", None) or ())]
         has_scheduler = any(isinstance(callback, _SCHEDULERS) for callback in callbacks)
         if model.optimizer in self._own_optimizers and not has_scheduler:
-            callbacks.append(_ShortSchedule(float(model.optimizer.learning_rate)))
+            peak = keras.ops.convert_to_numpy(model.optimizer.learning_rate)  # it may be mirrored
+            callbacks.append(_ShortSchedule(float(peak)))
         return model.fit(*args, callbacks=callbacks, **kwargs)
 
 
