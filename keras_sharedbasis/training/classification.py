@@ -107,7 +107,7 @@ class Classification(Task):
         if self._keeps_shape:
             settings = dataclasses.replace(settings, image_size=None)
         model = self._start.build(settings, len(self.classes), keeps_head)
-        # A head that is fitted to random features is huge, and would make training diverge.
+        # A model that has learnt nothing has no other classes, and no features to fit a head on.
         self._doubts_head = self._doubts_head and not is_untrained(model)
         self._needs_probe |= self._doubts_head
         model = with_metadata(model, class_names=self.classes, preprocessing=self._preprocessing)

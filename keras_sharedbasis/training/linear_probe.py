@@ -30,7 +30,7 @@ def start_head(
         features: Its inputs.
         labels: Their classes.
         may_be_kept: Whether it is trained, for unknown classes. It is then left as it is if it
-            does nearly as well as the fit.
+            does nearly as well as the fit. Otherwise the fit is scaled to be no larger than it.
     """
     weights = fit_head(features, labels, max(head.units, 2), head.use_bias)
     if weights is None:
@@ -47,6 +47,10 @@ def start_head(
         )
         if is_kept:
             return
+        # On weak features the fit is huge, and a learning rate that suited the old head diverges.
+        old_size, size = (np.linalg.norm(w[0]) for w in (head.get_weights(), weights))
+        if 0 < old_size < size:
+            weights = [array * old_size / size for array in weights]
     head.set_weights(weights)
 
 
