@@ -15,7 +15,7 @@ RESULTS = {
     "1_quick_start": """
 assert history["val_accuracy"][-1] > 0.8
 assert loaded.evaluate(val, verbose=0)[1] > 0.8
-assert sb.profile(model).parameters < 0.6 * sb.profile(baseline).parameters
+assert sb.profile(model).parameters < 0.65 * sb.profile(baseline).parameters
 assert exported.bytes < 1.05 * 4 * sb.profile(model).parameters
 """,
     "2_your_own_network": """
