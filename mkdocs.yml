@@ -3,7 +3,7 @@ site_dir: build/site
 theme: readthedocs
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 validation:
   anchors: warn
@@ -36,6 +36,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/examples_as_code.py]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

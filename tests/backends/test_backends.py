@@ -182,3 +182,30 @@ def test_the_fast_recipe_trains_and_the_logger_gives_the_cross_entropy():
     for name, at_the_end in (("paper", 0.01), ("short", 0.0), ("fast", 0.0)):
         schedule = sb.learning_rate_schedule(name, 1.0, 100, model="cifar_resnet20")
         assert float(schedule(100)) == pytest.approx(at_the_end, abs=1e-6)
+
+
+def test_factorize_keeps_the_function_at_full_rank_and_trains_on_load_data(tmp_path):
+    layers, rng = keras.layers, np.random.default_rng(0)
+
+    class Block(layers.Layer):
+        def build(self, shape):
+            self.conv = layers.Conv2D(4, 3, padding="same")
+            self.conv.build(shape)
+
+        def call(self, x):
+            return x + self.conv(x)
+
+    body = [layers.Rescaling(1 / 255), layers.Conv2D(4, 1), Block(), layers.Conv2D(4, 3)]
+    head = [layers.BatchNormalization(), layers.GlobalAveragePooling2D()]
+    model = keras.Sequential([keras.Input((8, 8, 3)), *body, *head])
+    images = rng.integers(256, size=(20, 8, 8, 3), dtype="uint8")
+    shared = sb.factorize(model, 35, 1)
+    expected, found = (keras.ops.convert_to_numpy(m(images * 1.0)) for m in (model, shared))
+    np.testing.assert_allclose(found, expected, 0, 1e-4)
+
+    np.savez(tmp_path / "data.npz", images=images, labels=np.arange(20) % 4)
+    basis = shared.get_layer("basis_3x3_over_4").kernel
+    before = np.array(basis.numpy())
+    shared.compile("adam", keras.losses.SparseCategoricalCrossentropy(from_logits=True))
+    shared.fit(sb.load_data(tmp_path / "data.npz", image_size=8, batch_size=8), verbose=0)
+    assert np.abs(basis.numpy() - before).max() > 1e-4
