@@ -34,7 +34,10 @@ def test_with_the_presets_ranks_a_resnet_has_the_presets_parameters():
     assert list(sb.feature_extractor(shared).output) == ["stage1", "stage2", "stage3"]
 
 
-@pytest.mark.parametrize("name", ARCHITECTURES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[] if n == "volume" else [pytest.mark.slow]) for n in ARCHITECTURES],
+)
 def test_an_untrained_model_comes_out_smaller_learns_reloads_and_exports(name):
     build, task = ARCHITECTURES[name]
     model, (inputs, answers) = build(), task(np.random.default_rng(0))
@@ -132,6 +135,7 @@ def test_a_calibrated_model_starts_its_training_from_the_function_that_it_has_at
 
 
 @needs_shared
+@pytest.mark.slow
 def test_a_trained_network_keeps_much_of_its_accuracy_and_more_with_images():
     with np.load(CIFAR10_TEST) as data:
         images, labels = data["images"][:300].astype("float32"), data["labels"][:300]

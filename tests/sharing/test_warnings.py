@@ -27,6 +27,7 @@ def classifier():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_a_trained_network_is_warned_of_when_it_is_ruined_or_shown_one_scene(capsys):
     with np.load(CIFAR10_TEST) as data:
         images = data["images"][:100].astype("float32")
