@@ -51,6 +51,8 @@ def load_model(
         return _detector_with_flags(model, given, file)
     if not is_graph(model):
         raise UserError(f'"{file}" holds a subclassed model. In Python, run: {python_call}')
+    if given.model not in (None, model.name):
+        notify(f'warning: "{file}" holds "{model.name}", which is used. --model is ignored.')
     own = signature_of(model)
     stated = _statements(own, given, file, saved_loss(file))
     if own.pixels_known and given.pixels not in (None, own.pixels):

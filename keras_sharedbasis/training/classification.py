@@ -108,7 +108,9 @@ class Classification(Task):
             settings = dataclasses.replace(settings, image_size=None)
         model = self._start.build(settings, len(self.classes), keeps_head)
         # A model that has learnt nothing has no other classes, and no features to fit a head on.
-        self._doubts_head = self._doubts_head and not is_untrained(model)
+        is_filled = not isinstance(self._start, FromBaseline)  # that one is filled in `warm_start`
+        if is_filled and is_untrained(model):
+            self._doubts_head = False
         self._needs_probe |= self._doubts_head
         model = with_metadata(model, class_names=self.classes, preprocessing=self._preprocessing)
         self._model, self._signature = model, signature_of(model)

@@ -102,6 +102,19 @@ def test_evaluate_does_not_score_the_shipped_baseline_under_a_shared_name(cli, s
     cli("evaluate", "--model", NAME, "--weights", "cifar10", "--data", stripes).assert_refused(NAME)
 
 
+def test_evaluate_says_that_a_saved_baseline_is_not_the_shared_network(cli, baseline, stripes):
+    result = cli("evaluate", "--model", NAME, "--weights", "base.keras", "--data", stripes)
+    assert result.status == 0 and 'warning: "base.keras" holds "cifar_resnet20"' in result.err
+
+
+def test_a_baselines_unnamed_head_is_checked_against_the_classes(baseline, stripes, capsys):
+    baseline.layers[-1].class_names = None
+    baseline.save("base.keras")
+    trainer = trainer_for(NAME, stripes)
+    trainer.task.warm_start(trainer.model, trainer.devices.strategy)
+    assert "The weights do not name their classes" in capsys.readouterr().err
+
+
 def test_a_detector_is_told_to_train_its_backbone_first(cli, baseline, stripes):
     flags = "--model", NAME, "--weights", "base.keras", "--data", stripes
     cli("train", "--detector", "retinanet", *flags).assert_refused("as a classifier")
