@@ -11,6 +11,7 @@ import filelock
 
 PARTIAL_PREFIX = ".partial-"
 
+_CONTENT = "content"
 _LOCK = ".lock"  # held by the folder's process, and released by the system if that dies
 _MARK = ".keras-sharedbasis"  # made once the lock is held, so a marked, unlocked folder is dead
 _NAME = re.compile(rf"{re.escape(PARTIAL_PREFIX)}\w{{8}}")  # as `mkdtemp` names them
@@ -31,10 +32,16 @@ def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
             with contextlib.suppress(OSError, NotImplementedError):
                 stack.enter_context(filelock.FileLock(folder / _LOCK, timeout=0))
                 (folder / _MARK).touch()
-            (content := folder / "content").mkdir()
+            (content := folder / _CONTENT).mkdir()
             yield content
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        _remove(folder)
+
+
+def _remove(folder: Path) -> None:
+    """The content goes before the mark, so that a kill meanwhile leaves nothing unmarked."""
+    shutil.rmtree(folder / _CONTENT, ignore_errors=True)
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def clear_abandoned(parent: Path, outputs: Collection[str] = ()) -> None:
@@ -42,14 +49,15 @@ def clear_abandoned(parent: Path, outputs: Collection[str] = ()) -> None:
 
     Args:
         parent: The folder to look in.
-        outputs: The names of the files that the caller writes there. Earlier releases did not mark
-            their scratch folders, which are known by holding just one of these.
+        outputs: The names of the files that the caller writes there, if it has locked `parent`.
+            Earlier releases did not mark their scratch folders, which are known by holding just
+            one of these. An empty one is then cleared too: its process died making or removing it.
     """
     _cleared.add(parent.absolute())
     for folder in parent.glob(f"{PARTIAL_PREFIX}*"):
         with contextlib.suppress(OSError, NotImplementedError):  # a held lock is an OSError too
             if _is_abandoned(folder, outputs):
-                shutil.rmtree(folder)
+                _remove(folder)
 
 
 def _is_abandoned(folder: Path, outputs: Collection[str]) -> bool:
@@ -57,6 +65,7 @@ def _is_abandoned(folder: Path, outputs: Collection[str]) -> bool:
         return False
     names = [child.name for child in folder.iterdir()]
     if _MARK not in names:
-        return len(names) == 1 and names[0] in outputs
+        is_empty = set(names) <= {_LOCK}
+        return bool(outputs) and (is_empty or (len(names) == 1 and names[0] in outputs))
     with filelock.FileLock(folder / _LOCK, timeout=0):
         return True

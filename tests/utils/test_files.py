@@ -88,6 +88,15 @@ def test_a_killed_writers_files_are_cleared_and_a_live_ones_are_not(folder, late
     assert Path(folder, "live").read_text() == "whole" and not partial_folders()
 
 
+@pytest.mark.parametrize("left", [[], [".lock"]])
+def test_a_run_clears_a_scratch_folder_that_was_killed_before_it_was_marked(left):
+    (folder := Path("out/.partial-12345678")).mkdir(parents=True)
+    for name in left:
+        (folder / name).touch()
+    with RunFolder(Path("out")).locked():
+        assert not partial_folders()
+
+
 def test_only_our_own_partial_folders_are_cleared():
     theirs = [".partial-notes/model.keras", ".partial-12345678/notes.txt", ".partial-abcdefgh"]
     for name in (*theirs, ".partial-released/checkpoint.npz"):
