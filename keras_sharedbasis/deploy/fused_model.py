@@ -14,12 +14,13 @@ from keras_sharedbasis.layers.private_api import all_layers
 class FusedModel(keras.Model):
     """Lets the kernels run a large batch in parts, whose feature maps stay small."""
 
-    def call(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
-        run = super().call
+    def call(self, inputs: Any, training: bool | None = None, mask: Any = None) -> Any:
+        # Keras 3.10 passes `training` on only to a `call` that names it.
+        run = functools.partial(super().call, training=training, mask=mask)
         if not self._keeps_images_apart:
-            return run(inputs, *args, **kwargs)
+            return run(inputs)
         dtypes = keras.tree.map_structure(lambda y: y.dtype, self.output)
-        return kernels().run_in_parts(lambda part: run(part, *args, **kwargs), inputs, dtypes)
+        return kernels().run_in_parts(run, inputs, dtypes)
 
     @functools.cached_property
     def _keeps_images_apart(self) -> bool:
