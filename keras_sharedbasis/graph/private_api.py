@@ -54,6 +54,27 @@ def producer(tensor: keras.KerasTensor) -> Any:
     return tensor._keras_history.operation
 
 
+def function_between(inputs: Any, outputs: Any) -> Callable[[Any], Any]:
+    """A part of a graph. In Keras 3.10, `keras.Function` cannot start from an inner tensor."""
+
+    def run(values: Any) -> Any:
+        known = dict(zip(map(id, tree.flatten(inputs)), tree.flatten(values), strict=True))
+        return tree.map_structure(lambda tensor: _evaluate(tensor, known), outputs)
+
+    return run
+
+
+def _evaluate(tensor: keras.KerasTensor, known: dict[int, Any]) -> Any:
+    if id(tensor) not in known:
+        node = producer(tensor)._inbound_nodes[tensor._keras_history.node_index]
+        for given in node.input_tensors:
+            _evaluate(given, known)
+        args, kwargs = node.arguments.fill_in(known)
+        results = tree.flatten(node.operation(*args, **kwargs))
+        known.update(zip(map(id, node.outputs), results, strict=True))
+    return known[id(tensor)]
+
+
 def inner_layers(layer: Any) -> list[keras.Layer]:
     """Every layer inside this one, in an order that is the same before and after it is built."""
     if not isinstance(layer, keras.Layer):

@@ -266,7 +266,7 @@ def check_graph(parts, head):
     assert gap(model, same) == 0 and gap(model, sb.fuse(model)) < 1e-4
     smaller, report = conversion.within(0.9)
     assert report.parameters_after <= 0.9 * whole.total_parameters and gap(model, smaller) < 0.2
-    assert smaller.output_names == model.output_names
+    assert list(smaller.output_names) == list(model.output_names)
     for result in (same, smaller):
         result(IMAGES, training=True)
         for variable in result.weights:

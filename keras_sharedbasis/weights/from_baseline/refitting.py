@@ -13,6 +13,7 @@ from scipy import linalg
 
 from keras_sharedbasis.data.calibration import Calibration
 from keras_sharedbasis.factorization.patches import ROWS, rows_at, sample_positions
+from keras_sharedbasis.graph.private_api import function_between
 from keras_sharedbasis.kernels.geometry import Tensor
 from keras_sharedbasis.layers.batch_norm import stored_scale_and_shift
 from keras_sharedbasis.utils.console import progress_bar
@@ -33,7 +34,7 @@ def refit_blocks(model: keras.Model, baseline: keras.Model, images: Calibration)
     pairs = list(itertools.dropwhile(lambda pair: not pair[0].is_shared, pairs))
     if not pairs:
         return
-    stem = keras.Function(baseline.input, pairs[0][1].input)
+    stem = function_between(baseline.input, pairs[0][1].input)
     bytes_per_image = _MAPS_HELD * 4 * math.prod(stem(images[:2]).shape[1:])
     images = images.subset(slice(max(int(_MEMORY // bytes_per_image), 2)))
     streams = _Streams([stem(batch) for batch in images.even_batches()], len(images))
@@ -53,27 +54,27 @@ class _Streams:
         self._fit_reader(block, "conv1", "bn1")
         if "shortcut_conv" in block.layers:
             self._fit_reader(block, "shortcut_conv", "shortcut_bn")
-        inner = list(map(keras.Function(block.input, block["bn2"].input), self._new))
+        inner = list(map(function_between(block.input, block["bn2"].input), self._new))
         self._fit_writer(block, old_block, inner)
 
         if block.shortcut is None:
-            self._new = list(map(keras.Function(block["bn2"].input, block.output), inner))
+            self._new = list(map(function_between(block["bn2"].input, block.output), inner))
             return
-        finish = keras.Function([block["bn2"].input, block.input], block.output)
+        finish = function_between([block["bn2"].input, block.input], block.output)
         for index, features in enumerate(inner):
             self._new[index] = finish([features, self._new[index]])
 
     def _fit_reader(self, block: Block, conv: str, norm: str) -> None:
         """Make a 1×1 convolution give, on the new stream, what it gives on the old."""
-        read, stride = keras.Function(block.input, block[norm].output), block[conv].strides[0]
+        read, stride = function_between(block.input, block[norm].output), block[conv].strides[0]
         pairs = zip(self._new, self._old, strict=True)
         rows = self._sample((x[:, ::stride, ::stride], read(old)) for x, old in pairs)
         _regress(block, conv, norm, *rows)
 
     def _fit_writer(self, block: Block, old_block: Block, inner: list[Tensor]) -> None:
         """Make the last convolution add what the shortcut lacks of the old block's sum."""
-        run_old = keras.Function(old_block.input, [old_block.sum, old_block.output])
-        activate = keras.Function(block["bn2"].input, block["bn2_relu"].output)
+        run_old = function_between(old_block.input, [old_block.sum, old_block.output])
+        activate = function_between(block["bn2"].input, block["bn2_relu"].output)
         gate = IDLE_GATE if "attention" in block.layers else 1.0
 
         def pair(index: int) -> tuple[Tensor, Tensor]:
@@ -81,7 +82,7 @@ class _Streams:
             if block.shortcut is block.input:
                 wanted = wanted - self._new[index]
             elif block.shortcut is not None:
-                wanted = wanted - keras.Function(block.input, block.shortcut)(self._new[index])
+                wanted = wanted - function_between(block.input, block.shortcut)(self._new[index])
             return activate(inner[index]), wanted / gate
 
         _regress(block, "conv3", "bn3", *self._sample(map(pair, range(len(inner)))))
