@@ -257,12 +257,22 @@ class CoefficientConv(PenalizedLayer):
         filters = [] if self.unique is None else [self.unique]
         if basis is not None:
             filters.append(self.shared_filters(basis))
-        x = self.responses(ops.cast(x, self.compute_dtype), filters, training)
-        if self.coefficients is not None:
-            x = self._mix(x, training, self.compute_mask(inputs, mask))
+        x = ops.cast(x, self.compute_dtype)
+        if training and self._product_is_cheaper(x):
+            mix = flat_filters(self.coefficients)
+            x = self.responses(x, [ops.matmul(ops.concatenate(filters, -1), mix)], training)
+        else:
+            x = self.responses(x, filters, training)
+            if self.coefficients is not None:
+                x = self._mix(x, training, self.compute_mask(inputs, mask))
         if self.bias is not None:
             x = kernels().add_bias(x, self.bias)
         return self.activation(x)
+
+    def _product_is_cheaper(self, x: Tensor) -> bool:
+        """Whether to train with one convolution, by the filters times the coefficients."""
+        is_product = self.filters and self.norm is None and x.shape[-1] == self.filter_shape[-1]
+        return bool(is_product) and 4 * (self.shared_rank + self.unique_rank) >= 3 * self.filters
 
     def responses(self, x: Tensor, filters: list[Tensor], training: bool | None) -> Tensor:
         """`x` convolved with the unique and the shared filters."""

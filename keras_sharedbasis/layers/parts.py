@@ -5,6 +5,7 @@ from typing import Any
 import keras
 from keras import ops
 
+from keras_sharedbasis.kernels.any_rank import CHANNELS_LAST
 from keras_sharedbasis.kernels.choice import kernels
 from keras_sharedbasis.kernels.geometry import (
     Geometry,
@@ -18,9 +19,11 @@ from keras_sharedbasis.layers.base import serializable
 class PaddedShortcut(keras.Layer):
     """The CIFAR ResNets' shortcut: every other pixel, with the channels zero-padded to double."""
 
-    def call(self, x: Tensor) -> Tensor:
+    def call(self, x: Tensor, training: bool | None = None) -> Tensor:
         margin = x.shape[3] // 2
-        return ops.pad(x[:, ::2, ::2], [[0, 0], [0, 0], [0, 0], [margin, margin]])
+        # The two are equal. A slice suits converters, but is slow to differentiate on a CPU.
+        x = ops.average_pool(x, 1, 2, data_format=CHANNELS_LAST) if training else x[:, ::2, ::2]
+        return ops.pad(x, [[0, 0], [0, 0], [0, 0], [margin, margin]])
 
     def compute_output_shape(self, shape: Any) -> Shape:
         return Geometry(strides=(2, 2)).output_shape(shape, (1, 1), 2 * shape[3])
