@@ -38,7 +38,7 @@ _MAX_MIXUP = 100  # by then, every pair is blended about equally
 _PAPER_BATCH = 256
 _PAPER_SCALE = 40_000  # training images; the paper's smallest set has about this many
 _ADAMW_LEARNING_RATE, _ADAMW_BATCH, _ADAMW_DECAY = 1.5e-3, 32, 0.01
-_MUON_LEARNING_RATE, _MUON_BATCH = 0.06, 64
+_MUON_LEARNING_RATE, _MUON_BATCH, _MUON_DECAY = 0.02, 64, 1e-4
 _DEMO = {"epochs": 10, "image_size": 32, "augmentation": "none", "schedule": "short"}
 
 
@@ -79,7 +79,7 @@ class TrainSettings:
     learning_rate: float | None = None
     """Default for sgd, per 256 images: 0.1 (paper), 0.2 or 0.4 (short), 0.04 (--weights)."""
     weight_decay: float | None = None
-    """Default: the paper's, or 0.01 with adamw."""
+    """Default: the paper's; 0.01 with adamw; at most 0.0001 with muon."""
     ortho_weight: float = 10.0
     """The strength of the orthogonality penalty, for a new model. 0 turns it off."""
     augmentation: Augmentation | None = None
@@ -247,6 +247,8 @@ def resolve(settings: TrainSettings, training_images: int, replicas: int) -> Tra
             settings = settings.with_defaults(optimizer="adamw")
     if settings.optimizer == "adamw":
         settings = settings.with_defaults(weight_decay=_ADAMW_DECAY)
+    if settings.optimizer == "muon":
+        settings = settings.with_defaults(weight_decay=min(_MUON_DECAY, protocol.weight_decay))
     if settings.schedule in ("short", "fast") and protocol.augmentation == "cifar":
         settings = settings.with_defaults(augmentation="light")
     settings = settings.with_defaults(

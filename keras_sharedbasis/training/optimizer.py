@@ -103,17 +103,17 @@ class ConvMuon(MomentumSGD):
     Example:
 
     >>> model = create_model("cifar_resnet20_s8u1", quick_start=True)
-    >>> schedule = learning_rate_schedule("fast", 0.06, steps=10_000)
+    >>> schedule = learning_rate_schedule("fast", 0.02, steps=10_000)
     >>> loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    >>> model.compile(ConvMuon(schedule, weight_decay=5e-4), loss)
+    >>> model.compile(ConvMuon(schedule, weight_decay=1e-4), loss)
     """
 
     def __init__(
         self,
         learning_rate: LearningRate,
-        momentum: float = 0.8,
+        momentum: float = 0.9,
         weight_decay: float = 0.0,
-        sgd_ratio: float = 2.0,
+        sgd_ratio: float = 15.0,
         **kwargs: Any,
     ) -> None:
         if not 0 <= sgd_ratio < math.inf:
