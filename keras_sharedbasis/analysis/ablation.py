@@ -19,7 +19,8 @@ from keras_sharedbasis.utils.errors import UserError
 
 def check_has_basis_norm(name: str) -> None:
     architecture = parse_name(name)
-    if not any(architecture.shared_ranks) or architecture.family.filters_per_group:
+    family = architecture.family
+    if not (any(architecture.shared_ranks) and family.has_basis_norm) or family.filters_per_group:
         raise UserError(
             f'"{name}" has no BN between a basis and its coefficients. '
             "Choose a factorised model, such as cifar_resnet20_s8u1."

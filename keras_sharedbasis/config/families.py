@@ -33,6 +33,8 @@ class Family:
         torch_keys: From an `Architecture` to the names of its weights in PyTorch.
         variants: The suffixes of a family that shares whole kernels, and so has no ranks.
         rank_options: The suffixes that may follow the ranks.
+        named_ranks: The suffixes that stand for ranks, such as `"s16u1"`.
+        has_basis_norm: Whether a BN follows the basis, in a family with ranks.
         ranks_double: Whether a single rank doubles from each stage to the next.
         filters_per_group: For a family whose bases are grouped convolutions.
         rank_problem: From an `Architecture` and a stage, what is wrong with its ranks, if anything.
@@ -52,6 +54,8 @@ class Family:
     torch_keys: Callable[[Any], TorchKeys] | None = None
     variants: tuple[str, ...] = ()
     rank_options: tuple[str, ...] = ()
+    named_ranks: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    has_basis_norm: bool = True
     ranks_double: bool = True
     filters_per_group: int = 0
     rank_problem: Callable[[Any, int], str | None] | None = None

@@ -34,6 +34,9 @@ def parse_name(name: str) -> Architecture:
         family = all_families()[baseline]
         if not shared and option in ("", *family.variants):
             return Architecture(name, baseline, option)
+        if not shared and option in family.named_ranks:
+            spelt_out = parse_name(f"{baseline}_{family.named_ranks[option]}")
+            return dataclasses.replace(spelt_out, name=name)
         if shared and not family.variants and option in ("", *family.rank_options):
             ranks = [_ranks_by_stage(name, family, text) for text in (shared, unique)]
             architecture = Architecture(name, baseline, option, *ranks)

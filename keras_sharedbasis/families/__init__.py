@@ -1,4 +1,4 @@
-"""The paper's networks. Each file registers its families, with their presets and stages.
+"""The built-in networks. Each file registers its families, with their presets and stages.
 
 Names are parsed and listed without a framework, so a file imports Keras only inside the functions
 that build layers.
@@ -6,5 +6,5 @@ that build layers.
 
 import importlib
 
-for _module in ("resnet", "mobilenet", "densenet", "resnext"):
+for _module in ("resnet", "mobilenet", "densenet", "resnext", "tiny"):
     importlib.import_module(f"{__name__}.{_module}")
