@@ -10,6 +10,8 @@ from keras_sharedbasis.kernels.geometry import Tensor
 from keras_sharedbasis.kernels.portable import scale_and_shift
 from keras_sharedbasis.layers.base import serializable
 
+MOMENTUM = 0.9
+
 
 @serializable
 class BatchNorm(keras.layers.BatchNormalization):
@@ -18,7 +20,7 @@ class BatchNorm(keras.layers.BatchNormalization):
     As in PyTorch, the moving variance is the unbiased one.
     """
 
-    def __init__(self, momentum: float = 0.9, epsilon: float = 1e-5, **kwargs: Any) -> None:
+    def __init__(self, momentum: float = MOMENTUM, epsilon: float = 1e-5, **kwargs: Any) -> None:
         super().__init__(momentum=momentum, epsilon=epsilon, **kwargs)
 
     def call(

@@ -26,6 +26,7 @@ from keras_sharedbasis.weights.transfer import (
     check_trainable,
     has_dense_head,
     is_backbone,
+    limit_norm_momentum,
 )
 
 
@@ -94,6 +95,7 @@ class FromSavedModel(FromScratch):
             model = add_head(self._model, settings.image_size, classes)
         else:
             model = adapt(self._model, settings.image_size, None if keeps_head else classes)
+        limit_norm_momentum(model)
         return with_metadata(model, pixels=self.metadata.pixels, predicts=None)
 
 

@@ -5,9 +5,11 @@ from typing import Any
 import keras
 from keras import activations, layers
 
+from keras_sharedbasis.graph.private_api import inner_layers
 from keras_sharedbasis.graph.signature import Shape, Signature, resized_shape
 from keras_sharedbasis.graph.signature_edits import with_image_size
 from keras_sharedbasis.graph.steps import Copier, Graph, Step
+from keras_sharedbasis.layers.batch_norm import MOMENTUM
 from keras_sharedbasis.layers.classifier import Classifier, metadata_of
 from keras_sharedbasis.utils.errors import UserError, some_of
 
@@ -83,6 +85,13 @@ def add_head(backbone: keras.Model, image_size: int | None, classes: int) -> ker
     model = keras.Model(body.input, head(features), name=backbone.name)
     model.dtype_policy = "float32"
     return model
+
+
+def limit_norm_momentum(model: keras.Model) -> None:
+    """Keras's 0.99, and its MobileNets' 0.999, leave BN's statistics behind in a short run."""
+    for layer in inner_layers(model):
+        if isinstance(layer, layers.BatchNormalization) and layer.trainable:
+            layer.momentum = min(layer.momentum, MOMENTUM)
 
 
 def _resized(model: keras.Model, image_size: int | None) -> tuple[Graph, Shape | None]:

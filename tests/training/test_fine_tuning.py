@@ -161,6 +161,16 @@ def test_a_run_of_an_earlier_release_resumes_with_the_head_that_it_had(
         assert [tuple(weight.shape) for weight in model.weights if weight.ndim > 1] == kernels
 
 
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_statistics_keep_up_in_a_short_run_whatever_their_momentum(cli, is_nested):
+    norm = layers.BatchNormalization(momentum=0.999, moving_mean_initializer="ones")
+    body = keras.Sequential([norm]) if is_nested else norm
+    backbone = own_model(layers.Rescaling(0.0), body)
+    trained, *_ = train(cli, backbone, "--batch-size", 4)
+    (mean,) = (weight for weight in trained.weights if weight.name == "moving_mean")
+    np.testing.assert_allclose(mean.numpy(), 0.9**8, rtol=1e-5)
+
+
 def test_a_run_that_ends_lower_than_it_started_says_so(cli):
     # Weight decay this strong turns the head around in one step.
     flags = ("--learning-rate", 1, "--weight-decay", 2, "--schedule", "paper")
