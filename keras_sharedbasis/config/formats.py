@@ -44,12 +44,21 @@ class Target:
     int8: bool = False
     io: Io = "float32"
     batch_size: int | None = None
+    weight_bits: int = 8
 
     @property
     def format(self) -> Format:
         return format_of(self.path)
 
+    @property
+    def is_for_microcontrollers(self) -> bool:
+        return self.io != "float32"
+
     def __post_init__(self) -> None:
+        if self.weight_bits not in (4, 8):
+            raise UserError(f"weight_bits must be 4 or 8, not {self.weight_bits!r}.")
+        if self.weight_bits == 4 and not self.int8:
+            raise UserError("Four-bit weights need --int8 (int8=True in Python). Add it.")
         if self.optimize not in ("size", "latency"):
             raise UserError(f'optimize must be "size" or "latency", not {self.optimize!r}.')
         if self.io not in get_args(Io):

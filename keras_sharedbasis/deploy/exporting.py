@@ -13,9 +13,12 @@ from keras_sharedbasis.config.formats import Io, Target
 from keras_sharedbasis.config.metadata import Pixels
 from keras_sharedbasis.data.calibration import Calibration, as_calibration
 from keras_sharedbasis.deploy import checking, inputs, litert, onnx_file, refusals, saved_model
+from keras_sharedbasis.deploy.four_bits.rounding import round_most_kernels
+from keras_sharedbasis.deploy.four_bits.storage import Storage
 from keras_sharedbasis.deploy.fusing import Goal, lower
+from keras_sharedbasis.deploy.loaded_file import LoadedFile
 from keras_sharedbasis.deploy.micro import operations_of
-from keras_sharedbasis.deploy.report import ExportReport
+from keras_sharedbasis.deploy.report import ExportReport, Interface
 from keras_sharedbasis.deploy.serving import Serving, with_file_names
 from keras_sharedbasis.deploy.upsampling import with_resizes
 from keras_sharedbasis.graph.image_inputs import takes_images
@@ -45,6 +48,7 @@ def export(
     optimize: Goal = "size",
     *,
     int8: bool = False,
+    weight_bits: int = 8,
     calibration_images: ArrayLike | Iterable[Any] | None = None,
     io: Io = "float32",
     batch_size: int | None = None,
@@ -61,6 +65,8 @@ def export(
         path: Where to write. The suffix chooses the format.
         optimize: `"size"` stores each basis once; `"latency"` runs fastest.
         int8: Quantise weights and activations.
+        weight_bits: With `int8`, 4 stores the kernels in four bits, but for depthwise ones, the
+            smallest and the few most sensitive.
         calibration_images: Typical inputs, as the model takes them: an array, or an iterable of
             batches with or without labels. `int8` needs a few hundred, and holds a fifth out to
             measure how near the file is to the model.
@@ -87,7 +93,7 @@ def export(
         True
     """
     require_tensorflow("export")
-    target = Target(Path(path).expanduser(), optimize, int8, io, batch_size)
+    target = Target(Path(path).expanduser(), optimize, int8, io, batch_size, weight_bits)
     if int8 and calibration_images is None:
         raise UserError("int8 needs calibration_images: a few hundred typical inputs.")
     exporter = Exporter(model, target, pixels)
@@ -149,7 +155,10 @@ class Exporter:
         samples = held_out or images or inputs.sample_inputs(model, signature)
         tolerance, writer = checking.tolerance_for(model), _WRITERS[target.format]
         with checking.true_float32(model):
-            serving = self._serving(int8_images)
+            lowered = self.lowered(model)
+            if target.weight_bits == 4 and int8_images is not None:
+                round_most_kernels(lowered, signature, int8_images, Storage(target))
+            serving = self._serving(lowered, int8_images, target.weight_bits)
             reference = checking.model_runner(model, signature)
             with atomic_path(target.path) as draft, refusals.converting(serving):
                 refusals.check_no_python(serving)
@@ -161,7 +170,6 @@ class Exporter:
                 )
         warnings = self._int8_warnings(images, comparison) if images and target.int8 else []
         self._notify(warnings)
-        is_int8_litert = target.int8 and target.format == "litert"
         files = (target.path, *target.path.rglob("*"))
         return ExportReport(
             str(target.path),
@@ -172,18 +180,44 @@ class Exporter:
             len(held_out or ()),
             latency_quartiles_ms=(low, high),
             comparison=comparison if held_out else None,
-            input=file.input,
-            outputs=file.outputs,
-            pixels=inputs.pixels_of(signature) if self.takes_images else None,
-            resizing=inputs.resizing_of(signature) if self.takes_images else None,
-            operations=operations_of(target.path) if is_int8_litert else None,
             warnings=tuple(warnings),
+            **vars(self.interface(file)),
         )
 
-    def _serving(self, int8_images: Calibration | None) -> Serving:
+    def interface(self, file: LoadedFile) -> Interface:
+        """Of the file that is now at the target's path."""
         target, signature = self._target, self.signature
+        return Interface(
+            file.input,
+            file.outputs,
+            inputs.pixels_of(signature) if self.takes_images else None,
+            inputs.resizing_of(signature) if self.takes_images else None,
+            operations_of(target.path) if target.int8 and target.format == "litert" else None,
+        )
+
+    def lowered(self, model: keras.Model) -> keras.Model:
+        """The fused form of the exporter's model, or of one that stands for it."""
+        target = self._target
         may_split = target.format == "litert" and not target.int8
-        lowered = lower(as_functional(self._model), target.optimize, may_split=may_split)
+        return lower(as_functional(model), target.optimize, may_split=may_split)
+
+    def write_draft(
+        self, lowered: keras.Model, int8_images: Calibration | None, weight_bits: int, path: Path
+    ) -> LoadedFile:
+        """Write a file in the target's form, for a caller that measures it itself."""
+        serving = self._serving(lowered, int8_images, weight_bits)
+        with refusals.converting(serving):
+            refusals.check_no_python(serving)
+            _WRITERS[self._target.format].write(serving, path)
+            file = _WRITERS[self._target.format].load(path)
+            if int8_images is not None:  # a runtime may refuse a file at its first run
+                file(next(serving.calibration_batches()))
+            return file
+
+    def _serving(
+        self, lowered: keras.Model, int8_images: Calibration | None, weight_bits: int
+    ) -> Serving:
+        target, signature = self._target, self.signature
         lowered = with_resizes(lowered)
         takes_tokens = signature.dtype in inputs.TOKEN_TYPES and not self.takes_images
         signature = dataclasses.replace(
@@ -193,7 +227,7 @@ class Exporter:
             pixels_known=signature.pixels_known and self.takes_images,
         )
         lowered = lowered if takes_tokens else with_float_input(lowered)
-        return Serving(lowered, signature, self.takes_images, target.io, int8_images)
+        return Serving(lowered, signature, self.takes_images, target.io, int8_images, weight_bits)
 
     def _int8_warnings(self, images: Calibration, comparison: Comparison) -> list[str]:
         known = self.signature.pixels_known and self.takes_images

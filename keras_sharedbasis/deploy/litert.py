@@ -12,6 +12,7 @@ from ai_edge_litert.interpreter import Interpreter
 
 from keras_sharedbasis.config.formats import LABELS_FILE
 from keras_sharedbasis.deploy import litert_graph, litert_metadata, litert_storage, saved_model
+from keras_sharedbasis.deploy.four_bits.litert_weights import store_in_four_bits
 from keras_sharedbasis.deploy.inputs import black_and_white
 from keras_sharedbasis.deploy.loaded_file import (
     LoadedFile,
@@ -30,7 +31,11 @@ def write(serving: Serving, path: Path) -> None:
     if serving.io != "float32":
         litert_graph.check_integer_only(model)
     litert_graph.order_outputs(model, [output.name for output in serving.signature.outputs])
+    if serving.weight_bits == 4 and serving.io == "float32":
+        store_in_four_bits(model, as_matrix_products=True)
     litert_graph.dense_as_convolutions(model)
+    if serving.weight_bits == 4 and serving.io != "float32":
+        store_in_four_bits(model, as_matrix_products=False)
     litert_storage.store_constants_once(model)
     litert_graph.separate_biases(model)
     litert_storage.attach(model, litert_metadata.KEY, litert_metadata.build(serving))

@@ -85,7 +85,7 @@ def order_outputs(model: schema.ModelT, names: Sequence[str]) -> None:
 
 
 def dense_as_convolutions(model: schema.ModelT) -> None:
-    """Replace each FULLY_CONNECTED that has a scale for each channel by an equal 1×1 CONV_2D.
+    """Replace each int8 FULLY_CONNECTED that has a scale for each channel by an equal 1×1 CONV_2D.
 
     TFLite Micro before late 2024 takes the first scale for all, and reports nothing.
     """
@@ -96,24 +96,25 @@ def dense_as_convolutions(model: schema.ModelT) -> None:
         result = graph.tensors[operator.outputs[0]]
         # One RESHAPE cannot restore two open sizes, and no microcontroller runs such a file.
         can_reshape = declared_shape(result).count(-1) <= 1
-        if len(scales_of(weights)) > 1 and len(scales_of(given)) and can_reshape:
+        is_int8 = weights.type == schema.TensorType.INT8 and len(scales_of(given))
+        if is_int8 and len(scales_of(weights)) > 1 and can_reshape:
             _as_convolution(model, graph, operator)
-    _drop_unused_opcodes(model)
+    drop_unused_opcodes(model)
 
 
 def _as_convolution(
     model: schema.ModelT, graph: schema.SubGraphT, operator: schema.OperatorT
 ) -> None:
-    if not _has_input(operator, 2):
+    if not has_input(operator, 2):
         _add_zero_bias(model, graph, operator, "FULLY_CONNECTED")
-    weights = _own_input(graph, operator, 1)
+    weights = own_input(graph, operator, 1)
     units, channels = weights.shape
     weights.shape, weights.shapeSignature = [units, 1, 1, channels], None
     source, target = operator.inputs[0], operator.outputs[0]
     operator.inputs[0] = _add_column(graph, source, channels)
     operator.outputs[0] = _add_column(graph, target, units)
     activation = operator.builtinOptions.fusedActivationFunction
-    operator.opcodeIndex = _opcode(model, schema.BuiltinOperator.CONV_2D, _INT8_CONV_VERSION)
+    operator.opcodeIndex = opcode(model, schema.BuiltinOperator.CONV_2D, _INT8_CONV_VERSION)
     operator.builtinOptionsType = schema.BuiltinOptions.Conv2DOptions
     operator.builtinOptions = schema.Conv2DOptionsT(schema.Padding.VALID, 1, 1, activation)
     place = graph.operators.index(operator)
@@ -131,7 +132,7 @@ def _add_column(graph: schema.SubGraphT, like: int, channels: int) -> int:
     column.shape = [1, math.prod(column.shape) // channels, 1, channels]
     column.shapeSignature = [1, -1, 1, channels] if is_open else None
     column.buffer = 0
-    return _add_tensor(graph, column)
+    return add_tensor(graph, column)
 
 
 def _reshape(
@@ -141,8 +142,8 @@ def _reshape(
     shape = schema.TensorT(
         [len(sizes)], schema.TensorType.INT32, add_buffer(model, sizes.tobytes()), hasRank=True
     )
-    opcode = _opcode(model, schema.BuiltinOperator.RESHAPE, 1)
-    return schema.OperatorT(opcode, [source, _add_tensor(graph, shape)], [target])
+    code = opcode(model, schema.BuiltinOperator.RESHAPE, 1)
+    return schema.OperatorT(code, [source, add_tensor(graph, shape)], [target])
 
 
 def separate_biases(model: schema.ModelT) -> None:
@@ -155,11 +156,11 @@ def separate_biases(model: schema.ModelT) -> None:
         if name not in _INPUT_AND_BIAS:
             continue
         weights, slot = graph.tensors[operator.inputs[1]], _INPUT_AND_BIAS[name][1]
-        has_bias = _has_input(operator, slot)
+        has_bias = has_input(operator, slot)
         key = (weights.buffer, graph.tensors[operator.inputs[slot]].buffer if has_bias else None)
         if key in seen and weights.buffer and len(scales_of(weights)):
             if has_bias:
-                bias = _own_input(graph, operator, slot)
+                bias = own_input(graph, operator, slot)
                 bias.buffer = add_buffer(model, bytes(model.buffers[bias.buffer].data))
             else:
                 _add_zero_bias(model, graph, operator, name)
@@ -180,30 +181,30 @@ def _add_zero_bias(
         bias.quantization = schema.QuantizationParametersT(
             scale=scales, zeroPoint=np.zeros(len(scales), "int64")
         )
-    operator.inputs[bias_slot:] = [_add_tensor(graph, bias)]
+    operator.inputs[bias_slot:] = [add_tensor(graph, bias)]
     if name == "TRANSPOSE_CONV":
         code = model.operatorCodes[operator.opcodeIndex]
         code.version = max(code.version, _BIASED_TRANSPOSE_VERSION)
 
 
-def _has_input(operator: schema.OperatorT, slot: int) -> bool:
+def has_input(operator: schema.OperatorT, slot: int) -> bool:
     return slot < len(operator.inputs) and operator.inputs[slot] != _ABSENT
 
 
-def _own_input(graph: schema.SubGraphT, operator: schema.OperatorT, slot: int) -> schema.TensorT:
+def own_input(graph: schema.SubGraphT, operator: schema.OperatorT, slot: int) -> schema.TensorT:
     """A constant input that may be changed: a copy, if another operator reads it too."""
     index = operator.inputs[slot]
     if any(index in other.inputs for other in graph.operators if other is not operator):
-        operator.inputs[slot] = _add_tensor(graph, copy.copy(graph.tensors[index]))
+        operator.inputs[slot] = add_tensor(graph, copy.copy(graph.tensors[index]))
     return graph.tensors[operator.inputs[slot]]
 
 
-def _add_tensor(graph: schema.SubGraphT, tensor: schema.TensorT) -> int:
+def add_tensor(graph: schema.SubGraphT, tensor: schema.TensorT) -> int:
     graph.tensors.append(tensor)
     return len(graph.tensors) - 1
 
 
-def _opcode(model: schema.ModelT, builtin: int, version: int) -> int:
+def opcode(model: schema.ModelT, builtin: int, version: int) -> int:
     """The place of this operator in the model's list, to which it is added if need be."""
     for index, code in enumerate(model.operatorCodes):
         if code.builtinCode == builtin and code.version >= version:
@@ -212,7 +213,7 @@ def _opcode(model: schema.ModelT, builtin: int, version: int) -> int:
     return len(model.operatorCodes) - 1
 
 
-def _drop_unused_opcodes(model: schema.ModelT) -> None:
+def drop_unused_opcodes(model: schema.ModelT) -> None:
     """Tools that generate a microcontroller's op resolver read this list."""
     used = sorted({operator.opcodeIndex for _, operator, _ in operators(model)})
     for _, operator, _ in list(operators(model)):

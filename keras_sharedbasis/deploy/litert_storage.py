@@ -23,9 +23,23 @@ def pack(model: schema.ModelT) -> bytes:
             for field in ("shape", "shapeSignature"):
                 if (sizes := getattr(tensor, field)) is not None:
                     setattr(tensor, field, np.array(sizes, "int32"))
+            if tensor.quantization is not None:
+                tensor.quantization = _Quantization(**vars(tensor.quantization))
     builder = _Builder()
     builder.Finish(model.Pack(builder), b"TFL3")
     return bytes(builder.Output())
+
+
+class _Quantization(schema.QuantizationParametersT):
+    """Equal ones are written once. A feature map and all its slices have the same."""
+
+    def Pack(self, builder: "_Builder") -> int:
+        key = tuple(
+            v.tobytes() if isinstance(v, np.ndarray) else repr(v) for v in vars(self).values()
+        )
+        if key not in builder.written:
+            builder.written[key] = super().Pack(builder)
+        return builder.written[key]
 
 
 class _Builder(flatbuffers.Builder):
@@ -37,16 +51,16 @@ class _Builder(flatbuffers.Builder):
 
     def __init__(self) -> None:
         super().__init__()
-        self._written: dict[tuple[str, bytes], int] = {}
+        self.written: dict[tuple[str | bytes, ...], int] = {}
 
     def CreateNumpyVector(self, x: np.ndarray) -> int:
         if x.dtype == np.uint8:  # the schema asks for aligned data, and its Python code forgets
             self.Prep(_BUFFER_ALIGNMENT, len(x))
             return super().CreateNumpyVector(x)
         key = (x.dtype.str, x.tobytes())
-        if key not in self._written:
-            self._written[key] = super().CreateNumpyVector(x)
-        return self._written[key]
+        if key not in self.written:
+            self.written[key] = super().CreateNumpyVector(x)
+        return self.written[key]
 
 
 def store_constants_once(model: schema.ModelT) -> None:
@@ -55,7 +69,7 @@ def store_constants_once(model: schema.ModelT) -> None:
     numbers = {b"": 0}
     tensors = [tensor for graph in model.subgraphs for tensor in graph.tensors]
     for user in (*tensors, *(model.metadata or ())):
-        content = _content(old_buffers[user.buffer])
+        content = content_of(old_buffers[user.buffer])
         if content not in numbers:
             numbers[content] = add_buffer(model, content)
         user.buffer = numbers[content]
@@ -75,9 +89,9 @@ def attach(model: schema.ModelT, name: str, content: bytes) -> None:
 def attachment(model: schema.ModelT, name: str) -> bytes | None:
     for entry in model.metadata or ():
         if entry.name == name.encode():
-            return _content(model.buffers[entry.buffer])
+            return content_of(model.buffers[entry.buffer])
     return None
 
 
-def _content(buffer: schema.BufferT) -> bytes:
+def content_of(buffer: schema.BufferT) -> bytes:
     return b"" if buffer.data is None else bytes(buffer.data)

@@ -19,6 +19,7 @@ SPACE_TO_DEPTH SPLIT SPLIT_V SQRT SQUARE SQUARED_DIFFERENCE SQUEEZE STRIDED_SLIC
 TRANSPOSE TRANSPOSE_CONV UNIDIRECTIONAL_SEQUENCE_LSTM UNPACK VAR_HANDLE WHILE ZEROS_LIKE
 """
 MICRO_OPERATIONS = frozenset(_MICRO_NAMES.split())
+_INT4_PRODUCT = "FULLY_CONNECTED in int4"  # it refuses one with a scale for each channel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,15 +39,20 @@ class Operations:
     def lines(self) -> list[str]:
         lines = [f"Left in float32: {', '.join(self.in_float)}"] if self.in_float else []
         if self.missing_in_micro:
-            return [
-                *lines,
-                f"TFLite Micro cannot run it: it lacks {', '.join(self.missing_in_micro)}",
-            ]
+            line = f"TFLite Micro cannot run it: it lacks {', '.join(self.missing_in_micro)}"
+            remedy = ". For a microcontroller, give --io int8"
+            return [*lines, line + remedy * (_INT4_PRODUCT in self.missing_in_micro)]
         return [*lines, f"TFLite Micro has all its operations: {', '.join(self.used)}"]
 
 
 def operations_of(path: Path) -> Operations:
     model = litert_storage.unpack(path.read_bytes())
     used = {name for _, _, name in litert_graph.operators(model)}
-    groups = (used, litert_graph.float_operators(model), used - MICRO_OPERATIONS)
+    missing = used - MICRO_OPERATIONS
+    for graph, operator, name in litert_graph.operators(model):
+        if name == "FULLY_CONNECTED":
+            weights = graph.tensors[operator.inputs[1]]
+            if litert_graph.type_name(weights) == "int4":
+                missing.add(_INT4_PRODUCT)
+    groups = (used, litert_graph.float_operators(model), missing)
     return Operations(*(tuple(sorted(names)) for names in groups))

@@ -65,6 +65,12 @@ def write(serving: Serving, path: Path) -> None:
     onnx.save(model, path)
     if serving.int8_images is not None:
         _quantize(path, serving)
+    if serving.weight_bits == 4:
+        from keras_sharedbasis.deploy.four_bits.onnx_weights import in_four_bits
+
+        model = in_four_bits(onnx.load(path))
+        _shorten_names(model.graph)
+        onnx.save(model, path)
 
 
 def _erfc(graph: Any, node: Any, name: str, _: list[str]) -> None:

@@ -9,6 +9,26 @@ from keras_sharedbasis.utils.console import printable
 
 
 @dataclasses.dataclass(frozen=True)
+class Interface:
+    """What an app must know of a file. `ExportReport` describes the fields."""
+
+    input: TensorInfo
+    outputs: tuple[TensorInfo, ...]
+    pixels: str | None
+    resizing: str | None
+    operations: Operations | None
+
+    def lines(self) -> list[str]:
+        lines = [f"Input {self.input}"]
+        if self.pixels:
+            lines += [f"  Pixels: {self.pixels}", f"  Resizing: {self.resizing}"]
+        lines += [f"Output {output}" for output in self.outputs]
+        if self.input.scale or any(output.scale for output in self.outputs):
+            lines.append("An integer stands for the real value scale * (integer - zero point)")
+        return lines + (self.operations.lines() if self.operations else [])
+
+
+@dataclasses.dataclass(frozen=True)
 class ExportReport:
     """What `export` returns. `print` shows it, and `sharedbasis export --json` has these fields.
 
@@ -67,12 +87,5 @@ class ExportReport:
             lines.append(
                 f"On {self.held_out_images} images that were not calibrated on: {self.comparison}"
             )
-        lines.append(f"Input {self.input}")
-        if self.pixels:
-            lines += [f"  Pixels: {self.pixels}", f"  Resizing: {self.resizing}"]
-        lines += [f"Output {output}" for output in self.outputs]
-        if self.input.scale or any(output.scale for output in self.outputs):
-            lines.append("An integer stands for the real value scale * (integer - zero point)")
-        if self.operations:
-            lines += self.operations.lines()
-        return "\n".join(map(printable, lines))
+        ends = (self.input, self.outputs, self.pixels, self.resizing, self.operations)
+        return "\n".join(map(printable, (*lines, *Interface(*ends).lines())))

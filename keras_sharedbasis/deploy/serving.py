@@ -30,6 +30,7 @@ class Serving:
         takes_images: False for signals, volumes and tokens, to which no pixel range applies.
         io: The type that an int8 file has in place of float32, at its input and outputs.
         int8_images: What to calibrate on, for an int8 file.
+        weight_bits: With 4, the kernels that have been rounded to four bits are stored in them.
     """
 
     model: keras.Model
@@ -37,6 +38,7 @@ class Serving:
     takes_images: bool
     io: Io
     int8_images: Calibration | None
+    weight_bits: int = 8
 
     @property
     def input_spec(self) -> list[tf.TensorSpec]:

@@ -27,13 +27,15 @@ class Visit(NamedTuple):
 
 
 class GradientSampler:
-    """Gradients of random projections of the teacher's outputs, over `images` images in all."""
+    """Gradients of random projections of a model's outputs, over `images` images in all."""
 
-    def __init__(self, analysis: LayerAnalysis, outputs: tuple[Output, ...], images: int) -> None:
-        self._model, self._targets, self._outputs = analysis.teacher, analysis.targets, outputs
+    def __init__(
+        self, model: keras.Model, targets: list[Target], outputs: tuple[Output, ...], images: int
+    ) -> None:
+        self._model, self._targets, self._outputs = model, targets, outputs
         self._random = tf.random.Generator.from_seed(0)
         self._run = self._sample
-        if analysis.macs * images > _MACS_WORTH_TRACING:
+        if sum(target.macs for target in targets) * images > _MACS_WORTH_TRACING:
             self._run = tf.function(self._sample, autograph=False)
 
     def visits(self, images: np.ndarray) -> Iterator[Visit]:

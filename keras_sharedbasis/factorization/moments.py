@@ -106,9 +106,6 @@ def fit_problem(unfolding: Unfolding, moments: Moments) -> FitProblem:
     means = {name: mean.astype("float64") for name, mean in moments.means.items()}
     mean = moments.mean_patch
 
-    def strength(size: int) -> float:
-        return _INPUT_DAMPING + min(_DAMPING_FOR_FEW_ROWS * size / moments.rows, 1)
-
     gradients = unfolding.target.positions * means["gradients"]
     root = np.linalg.cholesky(_damped(gradients, _GRADIENT_DAMPING))
     if unfolding.is_split:
@@ -119,17 +116,27 @@ def fit_problem(unfolding: Unfolding, moments: Moments) -> FitProblem:
         root = np.kron(np.linalg.cholesky(across), root)
         middle = columns[len(columns) // 2]
         covariance = _centred(means["column"], np.outer(middle, middle))
-        covariance = _damped(covariance, strength(unfolding.filter_size))
+        covariance = _damped(covariance, _strength(moments, unfolding.filter_size))
     elif moments.subspace is None:
-        covariance = _centred(means["whole"], np.outer(mean, mean))
-        covariance = _damped(covariance, strength(unfolding.filter_size))
+        covariance = patch_covariance(moments)
     else:
         span, kernel = moments.subspace.filters, moments.subspace.kernel
         centre, variances = mean.ravel() @ span, np.maximum(means["squares"] - mean.ravel() ** 2, 0)
         covariance = _centred(means["whole"], np.outer(centre, centre))
-        covariance += (span.T * _damping(variances, strength(span.shape[1]))) @ span
+        covariance += (span.T * _damping(variances, _strength(moments, span.shape[1]))) @ span
         covariance += (1e-7 * np.diag(covariance).mean() + 1e-60) * np.eye(len(covariance))
     return FitProblem.of(kernel, covariance, kernel @ root, span)
+
+
+def patch_covariance(moments: Moments) -> np.ndarray:
+    """The damped covariance of whole patches about `mean_patch`, for moments of no subspace."""
+    mean = moments.mean_patch
+    covariance = _centred(moments.means["whole"].astype("float64"), np.outer(mean, mean))
+    return _damped(covariance, _strength(moments, len(covariance)))
+
+
+def _strength(moments: Moments, size: int) -> float:
+    return _INPUT_DAMPING + min(_DAMPING_FOR_FEW_ROWS * size / moments.rows, 1)
 
 
 def _centred(second_moment: np.ndarray, mean_product: np.ndarray) -> np.ndarray:

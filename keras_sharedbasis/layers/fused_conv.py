@@ -39,6 +39,7 @@ class FusedConv(keras.Layer):
         self.as_constants, self.transposed = as_constants, transposed
         self.filters = self.kernel_shape[-1] * (self.kernel_shape[-2] if depthwise else 1)
         self.supports_masking = self.passes_mask = passes_mask
+        self.needs_gradients = False  # which not every machine has for the inference kernels
 
     def build(self, input_shape: Shape) -> None:
         self.kernel = self.add_weight(self.kernel_shape, "zeros", name="kernel")
@@ -47,6 +48,9 @@ class FusedConv(keras.Layer):
         )
 
     def call(self, x: Tensor) -> Tensor:
+        if self.needs_gradients and not self.depthwise:
+            x = kernels().convolve(x, self.kernel, Geometry.of(self), x.shape[0])
+            return self.activation(kernels().add_bias(x, self.bias) if self.use_bias else x)
         x = kernels().convolve_for_inference(
             x, self.kernel, self.bias, Geometry.of(self), self.depthwise, self.as_constants
         )

@@ -295,3 +295,17 @@ def test_gelu_and_upsampling_export_at_any_size(name):
     sb.export(model, name)
     file = (litert if name == "m.tflite" else onnx_file).load(Path(name))
     np.testing.assert_allclose(file(pixels(2, 5))[0], model(pixels(2, 5)), atol=1e-4)
+
+
+@needs_shared
+@pytest.mark.slow
+def test_the_tiny_net_is_no_larger_than_mlperf_tinys_and_more_accurate(micro):
+    with np.load(CIFAR10_TEST) as data:
+        images, labels = data["images"].astype("float32"), data["labels"]
+    model = sb.create_model("cifar_tiny_shared", weights="cifar10")
+    report = for_devices(model, images=images[:250])
+    assert report.bytes <= 98_496
+    assert_micro_agrees(micro, report, images[:5])
+    file = litert.load(Path("m.tflite"))
+    answers = [file(image[None])[0].argmax() for image in images[250:]]
+    assert np.mean(answers == labels[250:]) >= 0.89  # the reference scores 86.97%

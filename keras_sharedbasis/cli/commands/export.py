@@ -24,6 +24,8 @@ class Export(ConversionOptions):
     """Store each basis once, or run fastest."""
     int8: bool = False
     """Quantise weights and activations. Needs --data."""
+    weight_bits: Literal[4, 8] = 8
+    """With --int8: 4 nearly halves the file. `compress` chooses the bits by layer."""
     data: str | None = None
     """Images to calibrate on: a folder, an .npz file or a TFDS name. Labels are not needed."""
     calibration_images: int = 200
@@ -36,9 +38,8 @@ class Export(ConversionOptions):
 
 def run(given: Export) -> None:
     located = given.locate(given.run)
-    target = Target(
-        given.output.expanduser(), given.optimize, given.int8, given.io, given.batch_size
-    )
+    options = (given.optimize, given.int8, given.io, given.batch_size, given.weight_bits)
+    target = Target(given.output.expanduser(), *options)
     check_not_input(target.path, *given.files_read(located), given.data)
     if given.int8 and given.data is None:
         raise UserError("--int8 needs images to calibrate on. Add --data.")
