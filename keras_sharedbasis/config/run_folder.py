@@ -19,7 +19,7 @@ FORMAT_VERSION = 2
 _FORMAT_1_SETTINGS = {"optimizer": "sgd", "pixels": None}
 # A run may be moved, or resumed on other hardware, and still be the same run.
 _FREE_TO_CHANGE = ("output", "data_dir", "replicas", "checkpoint_minutes", "xla")
-_FINGERPRINTS = ("data_fingerprint", "data_content", "teacher_fingerprint")
+_FINGERPRINTS = ("data_fingerprint", "data_content", "teacher_fingerprint", "parent_fingerprint")
 
 
 class RunFolder:
@@ -70,8 +70,9 @@ class RunFolder:
 
     def _clear_partial_files(self) -> None:
         own = (self.config, self.checkpoint, self.model, self.metrics, self.curves)
-        # A search also writes in tuner/, and in a folder there for each trial.
-        deeper = self.path.glob(f"tuner/**/{PARTIAL_PREFIX}*")
+        # A search also writes in two folders of its own.
+        patterns = (f"{name}/**/{PARTIAL_PREFIX}*" for name in ("tuner", "trials"))
+        deeper = [partial for pattern in patterns for partial in self.path.glob(pattern)]
         for folder in {self.path, *(partial.parent for partial in deeper)}:
             clear_abandoned(folder, [path.name for path in own])
 
@@ -102,7 +103,7 @@ class RunFolder:
         """Refuse to go on with a run that was started with other settings or data."""
         if not self.config.exists():
             return
-        stored = OPTION_DEFAULTS | self.read_config()
+        stored = OPTION_DEFAULTS | {"parent_epochs": None} | self.read_config()
         if ("tuner" in stored) != ("tuner" in config):
             raise UserError(f'"{self.path}" belongs to another command. Choose another --output.')
         changes = [
@@ -114,6 +115,8 @@ class RunFolder:
         ]
         if stored.get("teacher_fingerprint") != config.get("teacher_fingerprint") and not changes:
             changes.append(f"the teacher {stored['teacher']} has changed")
+        if stored.get("parent_fingerprint") != config.get("parent_fingerprint") and not changes:
+            changes.append("the model that its candidates start from has changed")
         if stored.get("data_fingerprint") != config["data_fingerprint"] and not changes:
             changes.append(f"the data is no longer what it was in {stored.get('data')}")
         content = config.get("data_content")
@@ -129,6 +132,11 @@ class RunFolder:
                 f'"{self.path}" holds a different run: {"; ".join(changes)}. '
                 "Repeat its command to resume it, or choose another --output."
             )
+
+    def reopen(self, **changes: Any) -> None:
+        """Make a run unfinished, to go on with these changes to its settings."""
+        self.metrics.unlink(missing_ok=True)
+        write_json(self.config, read_json(self.config) | changes)
 
     def start(self, config: dict[str, Any]) -> None:
         if not self.config.exists():

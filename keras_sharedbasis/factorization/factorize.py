@@ -5,30 +5,22 @@ from typing import Any
 
 import keras
 
-from keras_sharedbasis.adapters.table import adapter_for
-from keras_sharedbasis.data.calibration import Calibration, as_calibration
-from keras_sharedbasis.factorization.analysis import LayerAnalysis, check_is_model
-from keras_sharedbasis.factorization.applying import apply_factorization, in_original_precision
-from keras_sharedbasis.factorization.description import Factorization, Factors
+from keras_sharedbasis.data.calibration import Calibration
+from keras_sharedbasis.factorization.analysis import LayerAnalysis
+from keras_sharedbasis.factorization.description import Factors
+from keras_sharedbasis.factorization.factorizer import Factorizer
 from keras_sharedbasis.factorization.groups import (
     Group,
     Ranks,
-    is_group_name,
     ranks_by_group,
-    repeated_groups,
 )
-from keras_sharedbasis.factorization.made_up_inputs import made_up_inputs, working_shapes
-from keras_sharedbasis.factorization.starts import start_from_images, start_from_weights
+from keras_sharedbasis.factorization.starts import by_basis
 from keras_sharedbasis.factorization.summary import change_line, tally_reasons, unconverted_lines
-from keras_sharedbasis.graph.private_api import inner_layers
 from keras_sharedbasis.graph.profiling import count_all_parameters, list_calls
-from keras_sharedbasis.graph.signature import signature_of
-from keras_sharedbasis.graph.steps import Graph, as_functional
-from keras_sharedbasis.inference.variation import variation_warning
+from keras_sharedbasis.graph.steps import Graph
 from keras_sharedbasis.layers.basis import check_ortho_weight
-from keras_sharedbasis.utils.console import format_table, notify, printable
-from keras_sharedbasis.utils.errors import UserError, did_you_mean, some_of
-from keras_sharedbasis.utils.startup import require_tensorflow
+from keras_sharedbasis.utils.console import format_table, printable
+from keras_sharedbasis.utils.errors import some_of
 
 _SHARED_RANK, _UNIQUE_RANK = 0.5, 0
 
@@ -81,70 +73,19 @@ def factorize(
     MACs: 230,400 -> 76,800 (33.3%)
     With no calibration_images, a trained model keeps less of its function. Train the result.
     """
-    check_is_model(model)
     check_ortho_weight(ortho_weight)
-    functional, images = as_functional(model, whole=True), None
-    if calibration_images is None:
-        shapes = working_shapes(functional)
-    else:
-        require_tensorflow("calibration_images")
-        images = as_calibration(calibration_images, functional, minimum=2)
-        shapes = [images.shape[1:]]
-    layer_names, group_names = _sort_names(functional, skip)
-    analysis = LayerAnalysis(model, made_up_inputs(functional, shapes, 2), skip=layer_names)
-    groups = _without_skipped(repeated_groups(analysis), group_names, analysis)
-    if not groups:
-        raise UserError(_why_nothing_is_repeated(analysis))
+    factorizer = Factorizer(model, calibration_images, skip)
+    groups = factorizer.groups
     shared = ranks_by_group("shared_rank", shared_rank, _SHARED_RANK, groups)
     unique = ranks_by_group("unique_rank", unique_rank, _UNIQUE_RANK, groups)
     layers = {group: group.factors(shared[group], unique[group]) for group in groups}
-
-    every = tuple(factors for of_group in layers.values() for factors in of_group)
-    factorized = apply_factorization(analysis, Factorization(every, ortho_weight))
-    if images is None:
-        start_from_weights(analysis, factorized, shapes)
-    else:
-        signature = signature_of(functional)
-        if warning := variation_warning(images, signature):
-            notify(warning)
-        start_from_images(analysis, factorized, signature, images)
-    result = in_original_precision(analysis, factorized)
+    every = [factors for of_group in layers.values() for factors in of_group]
+    result = factorizer.build(every, ortho_weight, factorizer.measure(by_basis(every)))
     if verbose:
-        macs = sum(call.macs for call in list_calls(Graph(result), shapes))
-        print(_summary(analysis, layers, count_all_parameters(result), macs, images))
+        macs = sum(call.macs for call in list_calls(Graph(result), factorizer.shapes))
+        parameters = count_all_parameters(result)
+        print(_summary(factorizer.analysis, layers, parameters, macs, factorizer.images))
     return result
-
-
-def _sort_names(model: keras.Model, names: Iterable[str]) -> tuple[list[str], list[str]]:
-    """Those of layers, and those of groups."""
-    names = [names] if isinstance(names, str) else list(names)
-    of_layers = {layer.name for layer in inner_layers(model)}
-    of_groups = [name for name in names if name not in of_layers and is_group_name(name)]
-    return [name for name in names if name not in of_groups], of_groups
-
-
-def _without_skipped(groups: list[Group], names: list[str], analysis: LayerAnalysis) -> list[Group]:
-    by_name = {group.name: group for group in groups}
-    for name in names:
-        if name not in by_name:
-            raise UserError(
-                f'There is no group "{name}" to skip.{did_you_mean(name, by_name)} '
-                f"The groups are {some_of(list(by_name), 12)}."
-            )
-        analysis.leave_out(by_name[name].targets, "skipped")
-    return [group for group in groups if group.name not in names]
-
-
-def _why_nothing_is_repeated(analysis: LayerAnalysis) -> str:
-    problem = f'Model "{analysis.teacher.name}" has no repeated layers that could share a basis'
-    if not analysis.left_out:
-        return f"{problem}: it has no weights."
-    largest = max(analysis.left_out, key=lambda layer: adapter_for(layer).count_parameters())
-    return (
-        f'{problem}. Its largest, "{largest.name}", is left out: {analysis.left_out[largest]}. '
-        "A basis needs two layers with the same window and input width. "
-        "To shrink single layers, use share()."
-    )
 
 
 def _summary(

@@ -34,7 +34,7 @@ class Group:
 
     def factors(self, shared_rank: Rank, unique_rank: Rank) -> list[Factors]:
         """The paper's form of each layer. A float is a fraction of the width."""
-        shared, unique = self._count(shared_rank), self._count(unique_rank)
+        shared, unique = self.count(shared_rank), self.count(unique_rank)
         first = self.targets[0]
         size = first.whole.filter_size
         layer = f'Layer "{first.layer.name}" (group "{self.name}")'
@@ -48,7 +48,7 @@ class Group:
         basis = Basis.for_filters_of(first.whole, self.name, shared) if shared else None
         return [Factors(target.whole, unique, basis, basis_norm=True) for target in self.targets]
 
-    def _count(self, rank: Rank) -> int:
+    def count(self, rank: Rank) -> int:
         is_number = isinstance(rank, numbers.Real) and not isinstance(rank, bool)
         if not (is_number and 0 <= rank < math.inf):
             raise UserError(

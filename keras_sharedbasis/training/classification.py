@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-from pathlib import Path
 from typing import Any
 
 import keras
@@ -28,7 +27,7 @@ from keras_sharedbasis.training.linear_probe import is_untrained, start_head
 from keras_sharedbasis.training.objective import Objective
 from keras_sharedbasis.training.scaled_adamw import ScaledAdamW, slower_filters
 from keras_sharedbasis.training.schedules import named_schedule
-from keras_sharedbasis.training.starting_points import FromBaseline, starting_point
+from keras_sharedbasis.training.starting_points import FromBaseline, FromSavedModel, starting_point
 from keras_sharedbasis.training.task import Task, as_first_started
 from keras_sharedbasis.training.teacher import Teacher, load_teacher
 from keras_sharedbasis.utils.console import notify
@@ -37,7 +36,15 @@ _MAX_PROBE_IMAGES = 4000
 
 
 class Classification(Task):
-    """`stored` is the `config.json` of a run that resumes, and `splits` data that is open."""
+    """Training a classifier on labelled images.
+
+    Args:
+        settings: The run's, with or without their defaults.
+        replicas: The number of devices.
+        stored: The `config.json` of a run that resumes.
+        splits: The data, if it is open already.
+        model: A trained model to start from, in place of `settings.weights`. It is copied.
+    """
 
     score_name = "top1"
     splits: dict[str, LabelledExamples]
@@ -48,18 +55,21 @@ class Classification(Task):
         replicas: int,
         stored: dict[str, Any] | None = None,
         splits: Splits | None = None,
+        model: keras.Model | None = None,
     ) -> None:
         settings = as_first_started(settings, stored)
         splits = splits or training_splits(settings, stored)
         settings = settings.with_defaults(white_level=splits["train"].white_level)
-        self._train, self._start = splits["train"], starting_point(settings)
+        self._train = splits["train"]
+        self._start = starting_point(settings) if model is None else FromSavedModel(model, settings)
+        self._is_trained = model is not None or settings.weights is not None
         height, width = self._start.size
         # Format 1 made every model square.
         self._keeps_shape = bool(height and width) and not (
             settings.image_size or is_format1(stored)
         )
         settings = settings.with_defaults(image_size=height)
-        self.settings = settings = resolve(settings, len(self._train), replicas)
+        self.settings = settings = resolve(settings, len(self._train), replicas, self._is_trained)
         assert settings.image_size and settings.augmentation
         self._size = (settings.image_size, (self._keeps_shape and width) or settings.image_size)
         self._part_size = (settings.batch_size or 1) // settings.accumulation_steps
@@ -96,11 +106,10 @@ class Classification(Task):
     def build_model(self) -> keras.Model:
         keeps_head = self._keeps_head()
         # A head with no names may be for as many other classes. One from the hub is trusted.
-        is_unnamed = (
-            isinstance(self.settings.weights, Path) and not self._start.metadata.class_names
-        )
+        is_from_hub = isinstance(self.settings.weights, str)
+        is_unnamed = not (is_from_hub or self._start.metadata.class_names)
         self._doubts_head = keeps_head and is_unnamed and self._start.has_dense_head
-        self._needs_probe = self.settings.weights is not None and not keeps_head
+        self._needs_probe = self._is_trained and not keeps_head
         if self._needs_probe:
             notify("The weights do not score these classes: training a new head for them.")
         settings = self.settings
@@ -114,10 +123,10 @@ class Classification(Task):
         self._needs_probe |= self._doubts_head
         model = with_metadata(model, class_names=self.classes, preprocessing=self._preprocessing)
         self._model, self._signature = model, signature_of(model)
-        self._objective = Objective(self.settings, self._train, self._build_teacher())
+        self._objective = Objective(self.settings, self._train, self.build_teacher())
         return model
 
-    def _build_teacher(self) -> Teacher | None:
+    def build_teacher(self) -> Teacher | None:
         """It comes after the student, whose initial weights then do not depend on it."""
         if self.settings.teacher is None:
             return None

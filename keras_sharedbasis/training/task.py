@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import keras
 import tensorflow as tf
@@ -19,6 +19,8 @@ from keras_sharedbasis.training.optimizer import ConvMuon, MomentumSGD
 from keras_sharedbasis.utils.errors import UserError
 from keras_sharedbasis.weights.hub import read_config
 from keras_sharedbasis.weights.saved import load_saved_model
+
+_Settings = TypeVar("_Settings", bound=TrainSettings)
 
 _OPTIMIZERS = {"sgd": MomentumSGD, "adamw": keras.optimizers.AdamW, "muon": ConvMuon}
 
@@ -91,7 +93,7 @@ def load_starting_model(settings: TrainSettings) -> keras.Model | None:
     return model
 
 
-def with_model_name(settings: TrainSettings) -> TrainSettings:
+def with_model_name(settings: _Settings) -> _Settings:
     """Name the network to build, unless `--weights` is a whole model."""
     if settings.starts_from_saved_model:
         return settings

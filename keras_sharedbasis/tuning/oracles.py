@@ -1,20 +1,20 @@
 """The ways of choosing a search's candidates."""
 
 import itertools
+import math
 import warnings
 from typing import Any
 
 import keras_tuner
 from sklearn.exceptions import ConvergenceWarning
 
-from keras_sharedbasis.config.search_settings import SearchSettings
+from keras_sharedbasis.config.search_settings import SearchSettings, most_trials
 from keras_sharedbasis.tuning.distributed import WatchfulOracle
 from keras_sharedbasis.tuning.hypermodel import declare
 from keras_sharedbasis.tuning.private_api import FinishingHyperband
-from keras_sharedbasis.tuning.space import RankSpace, Values
+from keras_sharedbasis.tuning.space import Space, Values
 
 OBJECTIVE = "val_top1"
-_DEFAULT_TRIALS = 20
 
 
 def _response(values: Values | None) -> dict[str, Any]:
@@ -51,7 +51,7 @@ class _Grid(WatchfulOracle):
         )
 
 
-def create_oracle(settings: SearchSettings, space: RankSpace) -> WatchfulOracle:
+def create_oracle(settings: SearchSettings, space: Space) -> WatchfulOracle:
     declare(space, hyperparameters := keras_tuner.HyperParameters())
     kinds = {"random": _Random, "hyperband": _Hyperband, "bayesian": _Bayesian, "grid": _Grid}
     options: dict[str, Any] = {
@@ -65,8 +65,8 @@ def create_oracle(settings: SearchSettings, space: RankSpace) -> WatchfulOracle:
         max_consecutive_failed_trials=2**31,
         **options.get(settings.tuner, {}),
     )
-    open_ended = settings.tuner in ("random", "bayesian")
-    oracle.max_trials = settings.trials or (_DEFAULT_TRIALS if open_ended else None)
+    limit = most_trials(settings.tuner, settings.trials)
+    oracle.max_trials = limit if limit < math.inf else None
     oracle.verbose = 0
     oracle.keep_within(space)
     return oracle

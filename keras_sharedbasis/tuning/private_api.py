@@ -1,13 +1,15 @@
 """What the search needs of KerasTuner that it does not make public."""
 
+import inspect
 import math
 from pathlib import Path
 from typing import Any
 
+import keras
 import keras_tuner
 from keras_tuner.src.distribute import utils as roles
 
-from keras_sharedbasis.tuning.space import RankSpace, Values
+from keras_sharedbasis.tuning.space import Space, Values
 from keras_sharedbasis.utils.errors import UserError
 from keras_sharedbasis.utils.files import write_json
 
@@ -25,10 +27,28 @@ def is_chief() -> bool:
     return roles.is_chief_oracle()
 
 
+def running_trial() -> tuple[keras_tuner.Oracle, Any] | None:
+    """The oracle and its trial, if a stock tuner is building a model in order to train it.
+
+    A hypermodel is not told. It is also asked to build a finished trial's model, to load it.
+    """
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not keras_tuner.Tuner._build_and_fit_model.__code__:
+        frame = frame.f_back
+    return (frame.f_locals["self"].oracle, frame.f_locals["trial"]) if frame else None
+
+
+def compiled_functions(model: keras.Model) -> list[Any]:
+    """The losses and the metrics that a model was compiled with, as they were given."""
+    metrics = model._compile_metrics
+    given = (metrics._user_metrics, metrics._user_weighted_metrics) if metrics else ()
+    return [each for each in keras.tree.flatten((model.loss, given)) if callable(each)]
+
+
 class BudgetedOracle(keras_tuner.Oracle):
     """Passes over what is over budget, and survives a kill."""
 
-    def keep_within(self, space: RankSpace) -> None:
+    def keep_within(self, space: Space) -> None:
         self.space = space
         self._max_collisions = 1000  # KerasTuner's 20 gives up with much of a small space untried
 
@@ -39,6 +59,9 @@ class BudgetedOracle(keras_tuner.Oracle):
         return self._random_values()
 
     def _random_values(self) -> Values | None:
+        for values in self.space.promising():
+            if not self._duplicate(values):
+                return values
         while (values := super()._random_values()) is not None:
             if not self._duplicate(fitting := self.space.within_budget(values)):
                 return fitting

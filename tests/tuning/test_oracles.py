@@ -9,14 +9,14 @@ from keras_tuner.src.distribute.oracle_client import OracleClient
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.tuning import distributed
+from keras_sharedbasis.tuning.family_space import FamilySpace
 from keras_sharedbasis.tuning.oracles import OBJECTIVE, create_oracle
-from keras_sharedbasis.tuning.space import RankSpace
 from keras_sharedbasis.utils.errors import RunStopped
 from support import free_port
 
 
 def oracle_for(tuner, ranks):
-    space = RankSpace("cifar_resnet20", shared_ranks=ranks, unique_ranks=[0], bases="single")
+    space = FamilySpace("cifar_resnet20", shared_ranks=ranks, unique_ranks=[0], bases="single")
     oracle = create_oracle(sb.SearchSettings(tuner=tuner, epochs=10), space)
     oracle._set_project_dir(".", "tuner")
     return oracle

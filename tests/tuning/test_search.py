@@ -5,7 +5,9 @@ import shlex
 import sys
 from pathlib import Path
 
+import keras
 import keras_tuner
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,7 +17,8 @@ import keras_sharedbasis as sb
 from keras_sharedbasis.models.counting import profile_named
 from keras_sharedbasis.training.devices import Devices
 from keras_sharedbasis.tuning import report, run
-from keras_sharedbasis.tuning.space import RankSpace
+from keras_sharedbasis.tuning.family_space import FamilySpace
+from keras_sharedbasis.tuning.trials import FromScratch
 from support import COMMAND, ROOT, finish, free_port, start, striped_images
 
 BUDGET = 110_000
@@ -37,12 +40,14 @@ def trained(monkeypatch):
     """Replaces the training, to test the choice of candidates. Larger models score higher."""
     names = []
 
-    def score(search, settings):
+    def train(search, settings, path):
         assert "test" not in search.splits
         names.append(settings.model)
-        return profile_named(settings.model, 3, 8).parameters / 1e6
+        if path:
+            path.write_text(settings.model)
+        return 1.0 * (np.arange(3000) < profile_named(settings.model, 3, 8).parameters / 100)
 
-    monkeypatch.setattr(run._Search, "score", score)
+    monkeypatch.setattr(FromScratch, "_train", train)
     return names
 
 
@@ -56,7 +61,10 @@ def test_a_search_reports_its_trials_and_its_command_reproduces_the_winner(cli, 
     assert Path("search/pareto.png").stat().st_size > 5000
     assert EventAccumulator("search/tensorboard/0").Reload().PluginTagToContent("hparams")
     best = json.loads(Path("search/metrics.json").read_text())
-    assert best["val_top1"] == max(float(row["val_top1"]) for row in trials())
+    assert best["model"] in [row["model"] for row in trials() if row["ties_with_best"] == "True"]
+    assert (
+        sb.profile(keras.saving.load_model("search/model.keras")).parameters == best["parameters"]
+    )
     assert f"val_top1: {best['val_top1']:.2%}" in cli(*shlex.split(best["command"])[1:]).out
 
 
@@ -73,14 +81,14 @@ def test_a_candidate_over_budget_is_not_trained_and_uses_no_trial(cli, command, 
 def test_an_interrupted_search_resumes_and_tries_all_that_fits(
     cli, command, trained, monkeypatch, tuner
 ):
-    def die_in_the_third(search, settings, score=run._Search.score):
+    def die_in_the_third(*args, train=FromScratch._train):
         if len(trained) == 2:
             raise KeyboardInterrupt
-        return score(search, settings)
+        return train(*args)
 
     args = (*command, "--tuner", tuner, "--max-parameters", 160_000, "--no-baseline")
     with monkeypatch.context() as patch:
-        patch.setattr(run._Search, "score", die_in_the_third)
+        patch.setattr(FromScratch, "_train", die_in_the_third)
         assert cli(*args).status == 130
     assert cli(*args).status == 0
     names = [
@@ -89,6 +97,35 @@ def test_an_interrupted_search_resumes_and_tries_all_that_fits(
     fitting = [name for name in names if profile_named(name, 3, 8).parameters <= 160_000]
     assert 5 < len(fitting) < len(names)
     assert sorted(trained) == sorted(row["model"] for row in trials()) == sorted(fitting)
+
+
+@pytest.mark.parametrize("tuner", ["random", "bayesian", "grid"])
+def test_more_trials_extend_a_finished_search(cli, command, trained, tuner):
+    args = (*command, "--tuner", tuner, "--max-parameters", 160_000)
+    for count in (2, 2, 4, 4):
+        assert cli(*args, "--trials", count).status == 0
+        assert json.loads(Path("search/metrics.json").read_text())["trials"] == count
+    assert len(trained) == len(set(trained)) == 4 + 1  # with the baseline
+    cli(*args, "--trials", 3).assert_refused("--trials was 4")
+
+
+def test_only_the_front_is_kept_and_the_winner_is_the_folders_model(cli, command, monkeypatch):
+    right = {"s2u0": 700, "s4u0": 895, "s2u4": 600, "s4u4": 900}  # of 1,000; the rest lose
+
+    def train(search, settings, path):
+        path.write_text(name := settings.model.rpartition("_")[2])
+        return 1.0 * np.roll(np.arange(1000) < right[name], 10 * (name == "s4u0"))
+
+    monkeypatch.setattr(FromScratch, "_train", train)
+    ranks = ("--shared-ranks", 2, 4, "--bases", "single", "--max-parameters", 10**6)
+    result = cli(*command, *ranks, "--tuner", "grid", "--no-baseline")
+    assert "cannot tell 2 candidates apart" in result.out, result
+    assert Path("search/model.keras").read_text() == "s4u0"
+    kept = {file.read_text() for file in Path("search/trials").glob("*.keras")}
+    assert kept == {"s2u0", "s4u0", "s4u4"}
+    best = next(row for row in trials() if row["model"].endswith("s4u4"))
+    interval = [float(best[f"val_top1_{end}"]) for end in ("low", "high")]
+    assert interval == pytest.approx([0.8798, 0.9171], abs=1e-4)
 
 
 def test_a_budget_that_nothing_meets_names_the_smallest_model(cli, command):
@@ -160,14 +197,14 @@ def test_a_stock_tuner_stays_within_the_budget_on_two_replicas():
     ],
 )
 def test_each_family_has_its_own_space(family, options, names, smallest):
-    space = RankSpace(family, **options)
+    space = FamilySpace(family, **options)
     assert list(space.choices)[: len(names)] == names
     assert space.name(space.smallest) == smallest
 
 
 @given(st.lists(st.tuples(st.integers(1, 9), st.integers(1, 9)), max_size=12))
 def test_the_front_is_what_nothing_dominates(points):
-    results = [report.Result("", "", 0, 1, cost, 0, score) for cost, score in points]
+    results = [report.Result("", "", 0, 1, cost, 0, score, 0, 9) for cost, score in points]
     front = {(r.parameters, r.val_top1) for r in report.pareto_front(results, "parameters")}
     assert front == {
         p for p in points if not any(q != p and q[0] <= p[0] and q[1] >= p[1] for q in points)

@@ -1,12 +1,14 @@
 """`RankHyperModel` in KerasTuner's own tuners."""
 
+import warnings
+
 import keras
 import keras_tuner
 import pytest
 
 import keras_sharedbasis as sb
 from keras_sharedbasis.models.counting import profile_named
-from keras_sharedbasis.tuning import hypermodel
+from keras_sharedbasis.tuning import family_space
 from support import striped_images, tiny_net
 
 
@@ -19,7 +21,7 @@ def small_networks(monkeypatch):
         model.name = name
         return model
 
-    monkeypatch.setattr(hypermodel, "build_network", build)
+    monkeypatch.setattr(family_space, "build_network", build)
     monkeypatch.setattr(keras.backend, "clear_session", lambda: None)
     monkeypatch.setattr("gc.collect", lambda: 0)
 
@@ -85,12 +87,36 @@ class Untrained(sb.RankHyperModel):
         return {"val_accuracy": 0.5}
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_under_a_budget_no_network_is_repeated_before_all_are_tried(seed, capsys):
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("tuner", ["RandomSearch", "BayesianOptimization", "GridSearch"])
+def test_each_network_within_the_budget_is_trained_once(tuner, seed):
     names = [f"cifar_resnet20_s{s}u{u}" for s in (2, 4, 16) for u in (0, 4)]
     sizes = {name: profile_named(name, 3, 8).parameters for name in names}
-    fitting = sorted(names, key=sizes.get)[:3]
+    fitting = sorted(names, key=sizes.get)[:4]
     model = Untrained(sizes[fitting[-1]])
-    search(keras_tuner.RandomSearch(model, "val_accuracy", len(fitting) + 1, seed=seed))
-    assert sorted(model.names[: len(fitting)]) == sorted(fitting)
-    assert capsys.readouterr().err.count("Lower max_trials") == 1
+    options = {"num_initial_points": 2} if tuner == "BayesianOptimization" else {}
+    tuner = search(getattr(keras_tuner, tuner)(model, "val_accuracy", 12, seed=seed, **options))
+    assert sorted(model.names) == sorted(fitting)
+    # A finished trial is built again as it was, in order to be loaded.
+    built = [model.build(hp.copy()).name for hp in tuner.get_best_hyperparameters(4)]
+    assert sorted(built) == sorted(fitting)
+
+
+def test_the_executions_of_one_trial_are_one_network():
+    model = Untrained(10**6)
+    search(keras_tuner.RandomSearch(model, "val_accuracy", 2, executions_per_trial=2, seed=1))
+    assert model.names[0] == model.names[1] != model.names[2] == model.names[3]
+
+
+def test_fault_a_stock_bayesian_tuner_repeats_itself():
+    seen = []
+
+    class Plain(keras_tuner.BayesianOptimization):
+        def run_trial(self, trial):
+            seen.append(trial.hyperparameters.Choice("rank", [1, 2, 3]))
+            return seen[-1]
+
+    with warnings.catch_warnings(action="ignore"):
+        Plain(max_trials=4, num_initial_points=2, seed=1).search()
+    assert len(set(seen)) < len(seen)

@@ -8,7 +8,7 @@ from keras_sharedbasis.factorization.analysis import LayerAnalysis
 from keras_sharedbasis.factorization.applying import Replacement, apply_factorization
 from keras_sharedbasis.factorization.description import Basis, Factorization, Factors
 from keras_sharedbasis.factorization.made_up_inputs import made_up_inputs, working_shapes
-from keras_sharedbasis.factorization.starts import start_from_images, start_from_weights
+from keras_sharedbasis.factorization.starts import ImageStart, WeightStart, by_basis
 from keras_sharedbasis.factorization.targets import Target
 from keras_sharedbasis.graph.signature import signature_of
 from keras_sharedbasis.graph.steps import Graph, Step, basis_of
@@ -26,10 +26,11 @@ def start_factorized(model: keras.Model, baseline: keras.Model, images: Calibrat
     steps = [step for step in Graph(model).steps if isinstance(step.operation, CoefficientConv)]
     layers = {step: _factors(step, targets[step.operation.name]) for step in steps}
     factorized = apply_factorization(analysis, Factorization(tuple(layers.values()), 0.0))
+    groups = by_basis(layers.values())
     if images is None:
-        start_from_weights(analysis, factorized, shapes)
+        WeightStart(analysis, groups, shapes).fill(factorized)
     else:
-        start_from_images(analysis, factorized, signature_of(baseline), images)
+        ImageStart(analysis, groups, signature_of(baseline), images).fill(factorized)
 
     for factors in layers.values():
         _resize_coefficients(factorized.replacement_of(factors), factors.target)
