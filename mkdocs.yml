@@ -22,6 +22,7 @@ nav:
   - factorize.md
   - share.md
   - export.md
+  - compress.md
   - search.md
   - detection.md
   - results.md

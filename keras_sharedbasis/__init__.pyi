@@ -5,6 +5,8 @@ from .analysis.gradient_flow import GradientFlow as GradientFlow
 from .analysis.similarity import cosine_similarities as cosine_similarities
 from .analysis.similarity import plot_similarities as plot_similarities
 from .cli.app import run_recipe as run_recipe
+from .compression.compress import compress as compress
+from .compression.report import CompressReport as CompressReport
 from .config.families import list_models as list_models
 from .config.search_settings import SearchSettings as SearchSettings
 from .config.settings import TrainSettings as TrainSettings

@@ -1,4 +1,4 @@
-"""Unlabelled images that show a converter what a model's inputs look like."""
+"""Images that show a converter what a model's inputs look like."""
 
 import dataclasses
 import hashlib
@@ -16,6 +16,7 @@ import numpy as np
 from keras_sharedbasis.config.settings import Pixels
 from keras_sharedbasis.data.model_inputs import examples_for
 from keras_sharedbasis.data.notices import held_notices
+from keras_sharedbasis.data.pipeline.labelled import LabelledExamples
 from keras_sharedbasis.data.sources import open_unlabelled
 from keras_sharedbasis.graph.signature import Signature, signature_of
 from keras_sharedbasis.graph.stages import input_scaling
@@ -44,6 +45,7 @@ class Calibration:
     stored: np.ndarray
     prepare: Callable[[np.ndarray], np.ndarray]
     rows: np.ndarray
+    stored_labels: np.ndarray | None = None  # only where they were asked for
 
     @classmethod
     def of(cls, inputs: np.ndarray) -> "Calibration":
@@ -57,6 +59,10 @@ class Calibration:
         rows = self.rows[index]
         batch = self.prepare(np.asarray(self.stored[np.atleast_1d(rows)]))
         return batch if np.ndim(rows) else batch[0]
+
+    @property
+    def labels(self) -> np.ndarray | None:
+        return None if self.stored_labels is None else self.stored_labels[self.rows]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,16 +107,34 @@ def calibration_from_data(
     with held_notices():
         images = open_unlabelled(data, data_dir, white_level, signature.white_level)
         examples = examples_for(images, signature)
+    return calibration_from_examples(examples, signature, count, seed)
+
+
+def calibration_from_examples(
+    examples: LabelledExamples,
+    signature: Signature,
+    count: int,
+    seed: int = 0,
+    with_labels: bool = False,
+) -> Calibration:
+    """Up to `count` readable ones, in a seeded order, as a model of this signature takes them."""
     examples.first_readable()
     order = np.random.default_rng(seed).permutation(len(examples)).tolist()
     readable = itertools.islice(filter(None, map(examples.try_load, order)), count)
     shown = progress_bar(iterable=readable, total=min(count, len(order)), desc="Reading images")
-    stored = _on_disk(example["images"][None] for example in shown)
+    labels = []
+
+    def pixels_of(example: Mapping[str, np.ndarray]) -> np.ndarray:
+        labels.append(example["labels"])
+        return example["images"][None]
+
+    stored = _on_disk(map(pixels_of, shown))
 
     def prepare(pixels: np.ndarray) -> np.ndarray:
         return keras.ops.convert_to_numpy(signature.prepare(pixels))
 
-    return Calibration(stored, prepare, np.arange(len(stored)))
+    rows = np.arange(len(stored))
+    return Calibration(stored, prepare, rows, np.array(labels) if with_labels else None)
 
 
 def as_calibration(
@@ -119,6 +143,7 @@ def as_calibration(
     minimum: int = 1,
     limit: int = MAX_STREAMED_IMAGES,
     pixels: Pixels | None = None,
+    with_labels: bool = False,
 ) -> Calibration:
     """Check what a caller gave as typical inputs of `model`.
 
@@ -128,22 +153,23 @@ def as_calibration(
         minimum: The fewest images that will do.
         limit: The most to take from an iterable, which may be endless. An array is used whole.
         pixels: The range that the caller says the model takes.
+        with_labels: Keep the labels, if every image has one array of them.
     """
     if not isinstance(images, Calibration):
-        signature = signature_of(model, pixels)
+        signature, labels = signature_of(model, pixels), list[Any]()
         if isinstance(images, Mapping) or _is_labelled_array(images, signature):
-            images = _inputs_in(images)
+            labels, images = [_labels_in(images)], _inputs_in(images)
         if hasattr(images, "shape") or not isinstance(images, Iterable) or isinstance(images, str):
             stored = _checked(images, signature)
             rows = np.arange(len(stored))
         else:
             in_memory = _is_list_of_images(images, signature)
-            stored = _on_disk(
-                _first_batches(images, signature, sys.maxsize if in_memory else limit)
-            )
+            most, kept = sys.maxsize if in_memory else limit, labels if with_labels else None
+            stored = _on_disk(_first_batches(images, signature, most, kept))
             may_repeat = len(stored) == limit and not in_memory
             rows = _distinct_rows(stored) if may_repeat else np.arange(len(stored))
-        images = Calibration(stored, lambda x: x.astype(signature.dtype), rows)
+        joined = _joined(labels, len(stored)) if with_labels else None
+        images = Calibration(stored, lambda x: x.astype(signature.dtype), rows, joined)
         if len(images):
             _check_values(images, model, signature)
     if len(images) < minimum:
@@ -179,13 +205,44 @@ def _inputs_in(batch: Any) -> Any:
     return batch
 
 
-def _first_batches(source: Iterable[Any], signature: Signature, limit: int) -> Iterator[np.ndarray]:
+def _labels_in(batch: Any) -> Any:
+    if isinstance(batch, Mapping):
+        return next((batch[key] for key in ("labels", "label") if key in batch), None)
+    return batch[1] if _inputs_in(batch) is not batch and len(batch) > 1 else None
+
+
+def _joined(labels: list[Any], count: int) -> np.ndarray | None:
+    """The labels of all the batches, if they are arrays of numbers."""
+    if not labels or any(part is None for part in labels):
+        return None
+    if any(
+        isinstance(part, Mapping | tuple) or np.asarray(part).dtype.kind not in "fiub"
+        for part in labels
+    ):
+        notify("The labels are not one array of numbers, so they are not used.")
+        return None
+    joined = np.concatenate(labels)
+    if len(joined) != count:
+        raise UserError(f"There are {count:,} images but {len(joined):,} labels. Give one each.")
+    return joined
+
+
+def _first_batches(
+    source: Iterable[Any], signature: Signature, limit: int, labels: list[Any] | None
+) -> Iterator[np.ndarray]:
+    """Each one's labels are added to `labels`, if that is given."""
     left = limit
     for item in source:
         if left <= 0:
             notify(f"Using the first {limit:,} calibration images. Pass an array to use more.")
             return
         batch = _checked(_inputs_in(item), signature, may_be_one=True)[:left]
+        if labels is not None:
+            own = _labels_in(item)
+            if own is not None and not isinstance(own, Mapping | tuple):
+                is_one = np.ndim(_inputs_in(item)) == len(signature.shape)
+                own = np.asarray([own] if is_one else own)[:left]
+            labels.append(own)
         left -= max(len(batch), 1)
         yield batch.astype(signature.dtype)
 

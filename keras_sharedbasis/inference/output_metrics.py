@@ -109,8 +109,8 @@ class OutputTally:
             self.hits += (old == new).tolist()
             answers.append(old[:, None])
         if output.kind in ("map", "labels") and output.predicts != "value":
-            axis = _class_axis(output, expected)
-            old, new = (_regions(output, y, axis) for y in (expected, found))
+            axis = class_axis_of(output, expected)
+            old, new = (regions_of(output, y, axis) for y in (expected, found))
             self._expected.update(_counts(old))
             self._found.update(_counts(new))
             self._both.update(_counts(old[old == new]))
@@ -176,7 +176,7 @@ class OutputTally:
         )
 
 
-def _class_axis(output: Output, values: np.ndarray) -> int:
+def class_axis_of(output: Output, values: np.ndarray) -> int:
     """The last axis, unless a softmax is over the first, as with channels first."""
     if output.activation not in ("softmax", "log_softmax"):
         return -1
@@ -184,7 +184,7 @@ def _class_axis(output: Output, values: np.ndarray) -> int:
     return -1 if np.allclose(probabilities.sum(-1), 1, atol=0.05) else 1
 
 
-def _regions(output: Output, values: np.ndarray, class_axis: int) -> np.ndarray:
+def regions_of(output: Output, values: np.ndarray, class_axis: int) -> np.ndarray:
     """The class of each position. Those of a sigmoid, or of one logit, are off and on."""
     if output.activation == "integers":
         return values.astype("int64")

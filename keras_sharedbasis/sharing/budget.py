@@ -4,15 +4,21 @@ import functools
 import math
 import numbers
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from keras_sharedbasis.factorization.analysis import LayerAnalysis
+from keras_sharedbasis.factorization.targets import Target
 from keras_sharedbasis.sharing import costs
 from keras_sharedbasis.sharing.cost import Cost
 from keras_sharedbasis.sharing.rank_grid import RankGrid
 from keras_sharedbasis.utils.discovery import modules_in
 from keras_sharedbasis.utils.errors import UserError, did_you_mean
+
+if TYPE_CHECKING:
+    from keras_sharedbasis.sharing.candidates import Candidate
+    from keras_sharedbasis.sharing.measurements import Measurements
 
 
 @functools.cache
@@ -27,10 +33,13 @@ class Budget:
 
     Args:
         limits: By names such as `max_macs`: a count, a fraction if below 1, or None.
+        known: The cost of each name, if not `known_costs`.
     """
 
-    def __init__(self, limits: Mapping[str, float | None]) -> None:
-        known = known_costs()
+    def __init__(
+        self, limits: Mapping[str, float | None], known: Mapping[str, Cost] | None = None
+    ) -> None:
+        known = known or known_costs()
         for name, limit in limits.items():
             if name not in known:
                 hint = did_you_mean(name, known)
@@ -46,6 +55,12 @@ class Budget:
         self.priced = [n for n, c in enumerate(self.costs) if c.is_always_priced or c in limited]
         self.rank_grid = RankGrid(favours_speed=any(cost.is_time for cost in limited))
         self.is_helped_by_bases = any(cost.is_saved_by_bases for cost in limited)
+
+    def variants(
+        self, target: Target, candidate: "Candidate", measurements: "Measurements"
+    ) -> list["Candidate"]:
+        """The ways in which a candidate could be stored, the cheapest first."""
+        return [candidate]
 
     def of_model(self, analysis: LayerAnalysis) -> np.ndarray:
         return np.array([cost.of_model(analysis) for cost in self.costs])

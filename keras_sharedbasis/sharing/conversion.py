@@ -1,6 +1,5 @@
-"""The steps of `share`: measure, allocate the budget, fit, distil and report."""
+"""`Conversion`: a model and its images, converted for any number of budgets, with a report."""
 
-import collections
 import functools
 import math
 import numbers
@@ -8,31 +7,15 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import keras
-import numpy as np
 
-from keras_sharedbasis.adapters.table import adapter_for
 from keras_sharedbasis.data.calibration import Calibration, as_calibration
-from keras_sharedbasis.factorization.analysis import LayerAnalysis, check_is_model
+from keras_sharedbasis.factorization.analysis import check_is_model
 from keras_sharedbasis.factorization.applying import (
-    FactorizedModel,
-    apply_factorization,
     in_original_precision,
 )
-from keras_sharedbasis.factorization.description import Factorization
-from keras_sharedbasis.factorization.fitting import refusing_degenerate_images
-from keras_sharedbasis.factorization.gradients import targets_without_gradient
-from keras_sharedbasis.factorization.initialization import (
-    FactorWeights,
-    assign_weights,
-    fit_weights,
-)
-from keras_sharedbasis.factorization.made_up_inputs import made_up_inputs
-from keras_sharedbasis.factorization.moments import MAX_IMAGES
 from keras_sharedbasis.factorization.summary import tally_reasons
 from keras_sharedbasis.factorization.targets import Target
 from keras_sharedbasis.factorization.teacher import (
-    TeacherEvaluator,
-    rescale_if_better,
     split_for_validation,
 )
 from keras_sharedbasis.graph.profiling import profile
@@ -41,22 +24,17 @@ from keras_sharedbasis.graph.steps import as_functional
 from keras_sharedbasis.inference.comparison import compare_outputs
 from keras_sharedbasis.inference.variation import variation_warning
 from keras_sharedbasis.layers.basis import check_ortho_weight
-from keras_sharedbasis.sharing.allocation import allocate
 from keras_sharedbasis.sharing.budget import Budget
-from keras_sharedbasis.sharing.candidates import Candidate, Plan
-from keras_sharedbasis.sharing.distillation import Distillation, distill
-from keras_sharedbasis.sharing.measurements import Measurements
-from keras_sharedbasis.sharing.move import Moves
+from keras_sharedbasis.sharing.candidates import Plan
+from keras_sharedbasis.sharing.converter import Converter
+from keras_sharedbasis.sharing.distillation import Distillation, Effort
 from keras_sharedbasis.sharing.report import GroupReport, ShareReport
-from keras_sharedbasis.sharing.whitened_adam import WhitenedAdam, whitened_variables
-from keras_sharedbasis.utils.console import notify, progress_bar
+from keras_sharedbasis.utils.console import notify
 from keras_sharedbasis.utils.errors import UserError, check_integer
 from keras_sharedbasis.utils.startup import require_tensorflow
 
 _HELD_OUT_FRACTION, _MAX_HELD_OUT = 0.1, 500
 _MAX_STREAMED = 5000
-# A head with less of the parameters is not worth narrowing, which would hinder later fine-tuning.
-_SMALL_HEAD = 0.02
 _REMEDY = "Allow a larger budget, distil, or fine-tune it."
 
 
@@ -85,7 +63,7 @@ class Conversion:
 
     >>> from keras import layers
     >>> model = keras.Sequential([keras.Input((8, 8, 3)), layers.Flatten(), layers.Dense(32)])
-    >>> conversion = Conversion(model, np.random.rand(50, 8, 8, 3))
+    >>> conversion = Conversion(model, keras.random.uniform((50, 8, 8, 3), seed=0))
     >>> smaller, report = conversion.within(max_parameters=0.5)
     >>> report.parameters_before, report.parameters_after
     (6176, 2944)
@@ -101,19 +79,21 @@ class Conversion:
     ) -> None:
         require_tensorflow("share")
         check_is_model(model)
-        self._original, self._source, self._moves = model, calibration_images, Moves()
+        self._original, self._source = model, calibration_images
         self._functional = as_functional(model, whole=True)
         self._signature = signature_of(self._functional)
         self._shape: Any = self._signature.shape
         # A stream is not read until a budget has been accepted, unless only it can tell the size.
         if None in self._shape or hasattr(calibration_images, "shape"):
             self._shape = self._images.held_out.shape[1:]
-        sample = made_up_inputs(self._functional, [self._shape], 2)
-        self._analysis = analysis = LayerAnalysis(model, sample, keep_frozen, skip)
-        heads = [target for target in analysis.targets if target.layer is analysis.calls[-1].layer]
-        small = [head for head in heads if head.parameters < _SMALL_HEAD * analysis.parameters]
-        analysis.leave_out(small, "a small head")
-        analysis.leave_out(targets_without_gradient(analysis, *sample), "no gradient reaches it")
+        self._converter = Converter(
+            model,
+            self._shape,
+            lambda: (self._images.validation, self._images.training),
+            keep_frozen,
+            skip,
+        )
+        self._analysis = self._converter.analysis
 
     def within(
         self,
@@ -146,25 +126,18 @@ class Conversion:
         Example:
 
         >>> model = keras.Sequential([keras.Input((48,)), keras.layers.Dense(32)])
-        >>> Conversion(model, np.random.rand(50, 48)).within(max_macs=0.5)[1].macs_after
+        >>> inputs = keras.random.uniform((50, 48), seed=0)
+        >>> Conversion(model, inputs).within(max_macs=0.5)[1].macs_after
         640
         """
         budget = Budget({"max_parameters": max_parameters, "max_macs": max_macs, **other_budgets})
         _check_distillation(distill_minutes, distill_epochs)
         check_ortho_weight(ortho_weight)
-        with refusing_degenerate_images():
-            plans = self._plan(budget, use_bases)
-            fitted = [weights for plan in plans for weights in self._fit(plan)]
-        factorization = Factorization(tuple(w.factors for w in fitted), ortho_weight)
-        factorized, run = apply_factorization(self._analysis, factorization), None
-        for weights in fitted:
-            assign_weights(factorized, weights)
-        if fitted:
-            images = self._images.training.subset(slice(MAX_IMAGES))
-            rescale_if_better(self._analysis.graph, factorized, fitted, images, self._evaluator)
-            if distill_minutes or distill_epochs:
-                run = self._distill(factorized, fitted, distill_epochs, distill_minutes)
-        shared = in_original_precision(self._analysis, factorized)
+        plans = self._converter.plan(budget, use_bases)
+        fitted, run = self._converter.fit(plans, ortho_weight), None
+        if fitted.weights and (distill_minutes or distill_epochs):
+            run = self._converter.distill(fitted, Effort(distill_epochs, distill_minutes))
+        shared = in_original_precision(self._analysis, fitted.factorized)
         return shared, self._report(shared, plans, run)
 
     @functools.cached_property
@@ -175,70 +148,6 @@ class Conversion:
             notify(warning)
         held_out, rest = images.split(min(_HELD_OUT_FRACTION, _MAX_HELD_OUT / len(images)))
         return _Images(held_out, *split_for_validation(rest), warning)
-
-    @functools.cached_property
-    def _measurements(self) -> Measurements:
-        unfoldings = {target: self._moves.unfoldings(target) for target in self._analysis.targets}
-        images, validation = (
-            self._images.training.subset(slice(MAX_IMAGES)),
-            self._images.validation,
-        )
-        return Measurements(self._analysis, self._signature, unfoldings, images, validation)
-
-    @functools.cached_property
-    def _evaluator(self) -> TeacherEvaluator:
-        return TeacherEvaluator(self._analysis.teacher, self._signature, self._images.validation)
-
-    def _plan(self, budget: Budget, use_bases: bool) -> list[Plan]:
-        """Nothing, if the model is within the budget as it is."""
-        targets = self._analysis.targets
-        whole, allowed = budget.of_model(self._analysis), budget.allowed(self._analysis)
-        if np.array_equal(allowed, whole):
-            return []
-        fixed = whole - np.sum([Candidate.unchanged(t, budget).costs for t in targets], 0, int)
-        smallest = {target: self._moves.smallest(target, budget) for target in targets}
-        floor = fixed + np.sum([candidate.costs for candidate in smallest.values()], 0, int)
-        for cost, limit, lowest in zip(budget.costs, allowed, floor, strict=True):
-            if limit < lowest:
-                raise UserError(
-                    f'"{self._original.name}" cannot be brought down to {limit:,} {cost.unit}. The '
-                    f"smallest reachable size is {lowest:,} {cost.unit}{self._main_obstacle()}; "
-                    "allow well over that."
-                )
-        groups = collections.defaultdict(list)
-        for target in targets:
-            groups[target.filter_kind].append(target)
-        measurements = self._measurements
-        options = [
-            self._moves.options(group, measurements, budget, together=use_bases)
-            for group in progress_bar(iterable=groups.values(), desc="Finding ranks", unit="group")
-        ]
-        return allocate(options, smallest, budget, allowed - fixed)
-
-    def _main_obstacle(self) -> str:
-        left_out = self._analysis.left_out
-        layer = max(left_out, key=lambda a: adapter_for(a).count_parameters(), default=None)
-        return "" if layer is None else f' (layer "{layer.name}" stays: {left_out[layer]})'
-
-    def _fit(self, plan: Plan) -> list[FactorWeights]:
-        problems, mean_patches = self._measurements.problems, self._measurements.mean_patches
-        return fit_weights(plan.layers, problems, mean_patches, plan.option.basis_filters)
-
-    def _distill(
-        self,
-        factorized: FactorizedModel,
-        fitted: list[FactorWeights],
-        epochs: int,
-        minutes: float | None,
-    ) -> Distillation:
-        variables = []
-        for weights in fitted:
-            problem = self._measurements.problems[weights.factors.unfolding]
-            mean = self._measurements.mean_patches[weights.factors.target]
-            replacement = factorized.replacement_of(weights.factors)
-            variables += whitened_variables(replacement, weights, problem, mean)
-        optimizer, images = WhitenedAdam(variables), self._images.training
-        return distill(factorized.model, optimizer, self._evaluator, images, epochs, minutes)
 
     def _report(
         self, shared: keras.Model, plans: list[Plan], run: Distillation | None
@@ -255,7 +164,7 @@ class Conversion:
             after.total_parameters,
             analysis.macs,
             after.macs,
-            [GroupReport.of(plan, self._measurements) for plan in plans],
+            [GroupReport.of(plan, self._converter.measurements) for plan in plans],
             *self._unconverted({factors.target for plan in plans for factors in plan.layers}),
             analysis.unfrozen,
             run,

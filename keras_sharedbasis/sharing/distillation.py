@@ -23,12 +23,12 @@ from keras_sharedbasis.sharing.whitened_adam import WhitenedAdam
 from keras_sharedbasis.utils.console import progress_bar
 from keras_sharedbasis.utils.signals import catching_signals
 
-_BATCH_SIZE = 8
 # Each step is relative to the size of a layer's outputs, so one value suits any trained network.
 _LEARNING_RATE = 2.5e-3
 _WARM_UP = 0.05
 _BACKOFF = 0.3  # scales the learning rate when the model is found worse than it began
 _EVALUATIONS = (0.1, 0.25, 0.5, 0.75, 1.0)  # the fractions of the run after which it is measured
+_LABEL_WEIGHT = 0.5
 _SMALLEST_VIEW = 0.6  # of each side
 
 
@@ -40,21 +40,33 @@ class Distillation:
     stopped_by: str | None = None  # "SIGINT" or "SIGTERM", if one ended it early
 
 
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """Distillation ends at either limit. 0 and None set none."""
+
+    epochs: int
+    minutes: float | None
+    batch_size: int = 8
+
+    def part(self, fraction: float) -> "Effort":
+        minutes = self.minutes and fraction * self.minutes
+        return Effort(math.ceil(fraction * self.epochs), minutes, self.batch_size)
+
+
 def distill(
     student: keras.Model,
     optimizer: WhitenedAdam,
     evaluator: TeacherEvaluator,
     images: Calibration,
-    epochs: int,
-    minutes: float | None,
+    effort: Effort,
 ) -> Distillation:
     """Train until either limit is reached, and keep the state that `evaluator` favours.
 
     Ctrl-C or SIGTERM ends it early, with the best state so far. BN keeps its stored statistics.
-    The time covers the evaluations too.
+    The time covers the evaluations too. The labels of `images`, if it has any, must be classes.
     """
-    start, size = time.monotonic(), min(_BATCH_SIZE, len(images))
-    most_steps = epochs * math.ceil(len(images) / size) or math.inf
+    start, size = time.monotonic(), min(effort.batch_size, len(images))
+    most_steps, minutes = effort.epochs * math.ceil(len(images) / size) or math.inf, effort.minutes
     best = _Best(optimizer.variables, evaluator.losses(student))
     check_seconds = time.monotonic() - start
     step = _make_step(student, optimizer, evaluator)
@@ -64,9 +76,7 @@ def distill(
     batches, learning_rate = _shuffled(images, size), _LEARNING_RATE
     with catching_signals() as stop, progress_bar(total=100, desc="Distilling", unit="%") as bar:
         while progress < 1:
-            step(
-                tf.constant(next(batches)), tf.constant(learning_rate * _schedule(progress, steps))
-            )
+            step(*next(batches), tf.constant(learning_rate * _schedule(progress, steps)))
             steps += 1
             progress = min(max(steps / most_steps, (time.monotonic() - begun) / seconds), 1)
             if stop:
@@ -110,16 +120,18 @@ def _schedule(progress: float, steps: int) -> float:
     return warm_up * (1 + math.cos(math.pi * progress)) / 2
 
 
-def _shuffled(images: Calibration, size: int) -> Iterator[np.ndarray]:
+def _shuffled(images: Calibration, size: int) -> Iterator[tuple[tf.Tensor, tf.Tensor | None]]:
     rng = np.random.default_rng(0)
     while True:
         order = rng.permutation(len(images))
-        yield from (images[order[n : n + size]] for n in range(0, len(order) - size + 1, size))
+        for start in range(0, len(order) - size + 1, size):
+            batch = images.subset(order[start : start + size])
+            yield tf.constant(batch[:]), None if batch.labels is None else tf.constant(batch.labels)
 
 
 def _make_step(
     student: keras.Model, optimizer: WhitenedAdam, evaluator: TeacherEvaluator
-) -> Callable[[tf.Tensor, tf.Tensor], None]:
+) -> Callable[[tf.Tensor, tf.Tensor | None, tf.Tensor], None]:
     teacher, signature = evaluator.teacher, evaluator.signature
     pooled, head = _pooled_head(teacher)
     watched, fused_teacher = (_with_input_of(model, pooled) for model in (student, teacher))
@@ -128,8 +140,8 @@ def _make_step(
     random, count = tf.random.Generator.from_seed(0), len(signature.outputs)
 
     @tf.function(autograph=False)
-    def step(batch: tf.Tensor, learning_rate: tf.Tensor) -> None:
-        batch = _augment(batch, signature, random)
+    def step(batch: tf.Tensor, labels: tf.Tensor | None, learning_rate: tf.Tensor) -> None:
+        batch, is_flipped = _augment(batch, signature, random)
         expected = keras.tree.flatten(run_model(fused_teacher, batch))
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(sources := [variable.value for variable in optimizer.variables])
@@ -139,6 +151,10 @@ def _make_step(
             )
             if pooled:
                 loss += tf.reduce_mean(tf.square((found[-1] - expected[-1]) @ head))
+            if labels is not None:  # which a flip may make wrong, as of a letter
+                logits = signature.class_logits(found[:count])
+                errors = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
+                loss += _LABEL_WEIGHT * tf.reduce_mean(tf.where(is_flipped, 0.0, errors))
             loss += sum(basis.penalty() for basis in bases)
         optimizer.apply(tape.gradient(loss, sources, unconnected_gradients="zero"), learning_rate)
 
@@ -168,13 +184,15 @@ def _with_input_of(model: keras.Model, layer: str | None) -> keras.Model:
     return keras.Model(model.input, [*model.outputs, *maps])
 
 
-def _augment(batch: tf.Tensor, signature: Signature, random: tf.random.Generator) -> tf.Tensor:
-    """Other views, half of them flipped. The teacher labels them, so any view is a fair one.
+def _augment(
+    batch: tf.Tensor, signature: Signature, random: tf.random.Generator
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Other views, and which half is flipped. The teacher labels them, so any view is a fair one.
 
     Half are enlarged crops. The others are only shifted, and so stay as sharp as real inputs.
     """
     if not (signature.has_image_shape and batch.shape.rank == 4 and batch.shape[3] in (1, 3)):
-        return batch
+        return batch, tf.zeros(batch.shape[0], tf.bool)
     count, size = batch.shape[0], np.array(batch.shape[1:3])
     sides = random.uniform((count // 2, 1), _SMALLEST_VIEW, 1.0)
     starts = random.uniform((count // 2, 2)) * (1 - sides)
@@ -184,4 +202,5 @@ def _augment(batch: tf.Tensor, signature: Signature, random: tf.random.Generator
     views = tf.concat(
         [tf.cast(crops, batch.dtype), tf.roll(batch[count // 2 :], shifts, (1, 2))], 0
     )
-    return tf.where(random.uniform((count, 1, 1, 1)) < 0.5, views[:, :, ::-1], views)
+    is_flipped = random.uniform((count, 1, 1, 1)) < 0.5
+    return tf.where(is_flipped, views[:, :, ::-1], views), is_flipped[:, 0, 0, 0]

@@ -37,7 +37,9 @@ class Measurements:
         validation_images: Calibration,
     ) -> None:
         targets = analysis.targets
-        sampler = GradientSampler(analysis, signature.outputs, len(images))
+        sampler = GradientSampler(
+            analysis.teacher, analysis.targets, signature.outputs, len(images)
+        )
         moments = measure_moments(sampler, images, _own_subspaces(targets), for_splitting=True)
         self.mean_patches = {target: moments[target].mean_patch for target in targets}
         self.problems: dict[Unfolding, FitProblem] = {}
@@ -48,8 +50,11 @@ class Measurements:
         self._corrections = fit_corrections(self.problems, losses, len(validation_images))
 
     def candidate(self, factors: Factors, budget: Budget, predicted_error: float) -> Candidate:
-        loss = self._corrections[factors.unfolding](predicted_error)
+        loss = self.loss(factors.unfolding, predicted_error)
         return Candidate.of(factors, budget, loss, predicted_error)
+
+    def loss(self, unfolding: Unfolding, predicted_error: float) -> float:
+        return self._corrections[unfolding](predicted_error)
 
 
 def _own_subspaces(targets: list[Target]) -> dict[Target, Subspace]:

@@ -66,4 +66,9 @@ class Moves:
             for option in move.group_options(group, measurements, budget):
                 option.candidates = {t: alone[t] + option.candidates.get(t, []) for t in group}
                 options.append(option)
+        for option in options:
+            option.candidates = {
+                target: [v for c in listed for v in budget.variants(target, c, measurements)]
+                for target, listed in option.candidates.items()
+            }
         return options

@@ -5,7 +5,7 @@ correlated, so a step of one size for all the weights wrecks some channels and b
 Adam is therefore run on whitened inputs and outputs of unit size.
 """
 
-import dataclasses
+from collections.abc import Sequence
 
 import keras
 import numpy as np
@@ -20,13 +20,37 @@ from keras_sharedbasis.factorization.initialization import FactorWeights
 _VECTOR_STEP = 0.2
 
 
-@dataclasses.dataclass(eq=False)
 class WhitenedVariable:
     """A variable whose change is `whitening @ step * sizes`, with one size for each output."""
 
-    variable: keras.Variable
-    whitening: np.ndarray
-    sizes: np.ndarray
+    def __init__(self, variable: keras.Variable, whitening: np.ndarray, sizes: np.ndarray) -> None:
+        self.variable = variable
+        self._whitening, self._sizes = (tf.constant(a, tf.float32) for a in (whitening, sizes))
+
+    def step_gradient(self, gradient: tf.Tensor) -> tf.Tensor:
+        matrices = tf.reshape(gradient, (-1, self._whitening.shape[0], gradient.shape[-1]))
+        return tf.matmul(self._whitening, matrices, transpose_a=True)
+
+    def change(self, step: tf.Tensor, learning_rate: tf.Tensor) -> tf.Tensor:
+        change = learning_rate * self._sizes * (self._whitening @ step)
+        return tf.reshape(change, self.variable.shape)
+
+
+class FilterScales:
+    """A kernel of which only each filter's scale changes, so that it stays on its grid."""
+
+    def __init__(self, variable: keras.Variable) -> None:
+        self.variable = variable
+
+    def step_gradient(self, gradient: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum(gradient * self.variable.value, range(self.variable.ndim - 1))
+
+    def change(self, step: tf.Tensor, learning_rate: tf.Tensor) -> tf.Tensor:
+        return learning_rate * _VECTOR_STEP * step * self.variable.value
+
+
+def whitened_vector(variable: keras.Variable, sizes: np.ndarray) -> WhitenedVariable:
+    return WhitenedVariable(variable, np.full((1, 1), _VECTOR_STEP), sizes)
 
 
 def whitened_variables(
@@ -42,13 +66,12 @@ def whitened_variables(
     if problem.span is not None:
         filters, mean = np.linalg.lstsq(problem.span, filters)[0], mean @ problem.span
     inputs = problem.covariance + np.outer(mean, mean)
-    first = _whitening(inputs) if problem.span is None else problem.span @ _whitening(inputs)
+    first = whitening_for(inputs) if problem.span is None else problem.span @ whitening_for(inputs)
     responses = filters.T @ problem.covariance @ filters
-    second = _whitening(filters.T @ inputs @ filters) / len(by_tap) ** 0.5
+    second = whitening_for(filters.T @ inputs @ filters) / len(by_tap) ** 0.5
     response_sizes = np.sqrt(np.diag(responses))
     output_sizes = np.sqrt(np.sum(by_tap * (responses @ by_tap), (0, 1)).clip(0))
 
-    for_vectors = np.full((1, 1), _VECTOR_STEP)
     parts = [
         (new.unique, first, response_sizes[: factors.unique_rank]),
         (
@@ -57,15 +80,17 @@ def whitened_variables(
             response_sizes[factors.unique_rank :],
         ),
         (new.coefficients, second, output_sizes),
-        (new.bias, for_vectors, output_sizes),
     ]
+    variables = [WhitenedVariable(*part) for part in parts if part[0] is not None]
+    if new.bias is not None:
+        variables.append(whitened_vector(new.bias, output_sizes))
     if (norm := new.following_norm) is not None:
         sizes = np.abs(norm.gamma.numpy()) if norm.scale else np.ones(outputs)
-        parts += [(variable, for_vectors, sizes) for variable in norm.trainable_weights]
-    return [WhitenedVariable(*part) for part in parts if part[0] is not None]
+        variables += [whitened_vector(variable, sizes) for variable in norm.trainable_weights]
+    return variables
 
 
-def _whitening(moments: np.ndarray) -> np.ndarray:
+def whitening_for(moments: np.ndarray) -> np.ndarray:
     """Times a vector of ±1, it gives weights whose response has a mean square of about 1."""
     jitter = 1e-9 * np.diag(moments).mean() * np.eye(len(moments))
     root = linalg.cholesky(moments + jitter)
@@ -73,29 +98,21 @@ def _whitening(moments: np.ndarray) -> np.ndarray:
 
 
 class WhitenedAdam:
-    def __init__(self, parts: list[WhitenedVariable]) -> None:
-        parts = list({id(part.variable): part for part in parts}.values())  # a basis counts once
-        self.variables = [part.variable for part in parts]
-        self._whitenings = [tf.constant(part.whitening, tf.float32) for part in parts]
-        self._sizes = [tf.constant(part.sizes, tf.float32) for part in parts]
+    def __init__(self, parts: Sequence[WhitenedVariable | FilterScales]) -> None:
+        self._parts = list({id(part.variable): part for part in parts}.values())  # a basis is one
+        self.variables = [part.variable for part in self._parts]
         self._steps = [
-            keras.Variable(self._whitened(tf.zeros(variable.shape), whitening))
-            for variable, whitening in zip(self.variables, self._whitenings, strict=True)
+            keras.Variable(part.step_gradient(tf.zeros(part.variable.shape)))
+            for part in self._parts
         ]
         self._optimizer = keras.optimizers.Adam(1.0, beta_2=0.99, epsilon=1e-12)
         self._optimizer.build(self._steps)
 
-    @staticmethod
-    def _whitened(gradient: tf.Tensor, whitening: tf.Tensor) -> tf.Tensor:
-        matrices = tf.reshape(gradient, (-1, whitening.shape[0], gradient.shape[-1]))
-        return tf.matmul(whitening, matrices, transpose_a=True)
-
     def apply(self, gradients: list[tf.Tensor], learning_rate: tf.Tensor) -> None:
-        self._optimizer.apply(list(map(self._whitened, gradients, self._whitenings)), self._steps)
-        for variable, step, whitening, sizes in zip(
-            self.variables, self._steps, self._whitenings, self._sizes, strict=True
-        ):
-            change = learning_rate * sizes * (whitening @ step.value)
-            moved = variable + tf.reshape(change, variable.shape)
+        pairs = zip(self._parts, gradients, strict=True)
+        self._optimizer.apply([part.step_gradient(of_part) for part, of_part in pairs], self._steps)
+        for part, step in zip(self._parts, self._steps, strict=True):
+            variable = part.variable
+            moved = variable + part.change(step.value, learning_rate)
             variable.assign(variable.constraint(moved) if variable.constraint else moved)
             step.assign(tf.zeros(step.shape))

@@ -83,7 +83,7 @@ def test_rescaling_gives_each_output_its_spread_back(monkeypatch, use_bias):
         return np.sqrt(np.mean(np.square(outputs - use_bias * outputs.mean(0)), 0))
 
     def spread_error(rescaler):
-        monkeypatch.setattr("keras_sharedbasis.sharing.conversion.rescale_if_better", rescaler)
+        monkeypatch.setattr("keras_sharedbasis.sharing.converter.rescale_if_better", rescaler)
         return np.abs(spread(conversion.within(0.4)[0]) / spread(model) - 1).mean()
 
     model = stack_of_convolutions(use_bias)
@@ -102,7 +102,7 @@ def test_rescaling_is_kept_only_if_it_helps(monkeypatch):
             for weights in fitted:
                 assign_scaled(factorized, weights, gain_in_rescaling)
 
-        monkeypatch.setattr("keras_sharedbasis.sharing.conversion.assign_weights", assign_scaled)
+        monkeypatch.setattr("keras_sharedbasis.sharing.converter.assign_weights", assign_scaled)
         monkeypatch.setattr("keras_sharedbasis.factorization.teacher.rescale", rescale)
         return conversion.within(0.25)[1].output_error
 

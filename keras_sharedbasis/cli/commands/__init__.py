@@ -6,6 +6,7 @@ from typing import Any
 from keras_sharedbasis.cli.commands import (
     analyze,
     compare,
+    compress,
     evaluate,
     export,
     inspect,
@@ -29,5 +30,6 @@ COMMANDS: dict[str, tuple[type, Callable[[Any], None]]] = {
     "search": (SearchSettings, search.run),
     "share": (share.Share, share.run),
     "export": (export.Export, export.run),
+    "compress": (compress.Compress, compress.run),
     "analyze": (analyze.Analyze, analyze.run),
 }
