@@ -26,9 +26,9 @@ for cosines in sb.cosine_similarities(model).values():
 assert top1[1] > top1[0] - 0.08
 """,
     "3_rank_search": """
-trials = tuner.oracle.get_best_trials(4)
-assert len(trials) == 4 and trials[0].score > 0.85
-assert all(sb.profile(hypermodel.build(t.hyperparameters)).parameters <= 120_000 for t in trials)
+assert found["trials"] == 5 and sb.profile(winner).parameters <= 10_000
+assert top1[found["model"]] > top1["the model"] - 0.05 > 0.9
+assert tuner.oracle.get_best_trials()[0].metrics.get_last_value("parameters") <= 10_000
 """,
     "4_why_orthogonality": """
 alike = {(row["basis_norm"], row["penalty"]): row["basis_similarity"] for row in rows}

@@ -10,9 +10,8 @@ from keras_sharedbasis.cli import app
 from keras_sharedbasis.config.families import paper_errors
 from support import ROOT, finish, start
 
-RECIPES = sorted(
-    p for p in (ROOT / "recipes").glob("*.py") if "TrainSettings(model=" in p.read_text()
-)
+TRAINS_A_CLASSIFIER = re.compile(r"TrainSettings\(\s*model=").search
+RECIPES = sorted(p for p in (ROOT / "recipes").glob("*.py") if TRAINS_A_CLASSIFIER(p.read_text()))
 # Tracing takes time in proportion to depth, and the demo or another recipe trains these blocks.
 STAND_INS = {
     "cifar_resnet56_s16u1_double": "cifar_resnet20_s16u1_double",

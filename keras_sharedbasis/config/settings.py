@@ -233,14 +233,19 @@ def protocol_of(settings: TrainSettings) -> Protocol:
     return CIFAR10 if settings.image_size and settings.image_size <= SMALL_IMAGE_SIZE else IMAGENET
 
 
-def resolve(settings: TrainSettings, training_images: int, replicas: int) -> TrainSettings:
-    """Fill in every default that depends on the model, the data or the devices."""
-    protocol = protocol_of(settings)
+def resolve(
+    settings: TrainSettings, training_images: int, replicas: int, is_trained: bool = False
+) -> TrainSettings:
+    """Fill in every default that depends on the model, the data or the devices.
+
+    `is_trained` says that the model has learnt something, though it is not from `--weights`.
+    """
+    protocol, is_trained = protocol_of(settings), is_trained or settings.weights is not None
     if settings.data is None:
         settings = settings.with_defaults(**_DEMO)
     if settings.schedule == "fast":
         settings = settings.with_defaults(optimizer="muon")
-    if settings.weights is not None:
+    if is_trained:
         settings = settings.with_defaults(epochs=10, schedule="short")
         # A learning rate or decay that suits one optimizer ruins the other, and SGD is the paper's.
         if settings.learning_rate is None and settings.weight_decay is None:
@@ -267,14 +272,14 @@ def resolve(settings: TrainSettings, training_images: int, replicas: int) -> Tra
     if settings.mixup and settings.batch_size == replicas * settings.accumulation_steps:
         raise UserError("--mixup needs two images at a time on each device. Raise --batch-size.")
     if settings.optimizer == "muon":
-        return settings.with_defaults(learning_rate=_muon_learning_rate(settings))
+        return settings.with_defaults(learning_rate=_muon_learning_rate(settings, is_trained))
     if settings.optimizer == "adamw":
         return settings.with_defaults(learning_rate=adamw_learning_rate(settings))
-    return settings.with_defaults(learning_rate=_sgd_learning_rate(settings, protocol))
+    return settings.with_defaults(learning_rate=_sgd_learning_rate(settings, protocol, is_trained))
 
 
-def _sgd_learning_rate(settings: TrainSettings, protocol: Protocol) -> float:
-    if settings.weights:
+def _sgd_learning_rate(settings: TrainSettings, protocol: Protocol, is_trained: bool) -> float:
+    if is_trained:
         at_paper_batch = 0.04
     elif settings.schedule == "paper":
         at_paper_batch = 0.1
@@ -285,10 +290,10 @@ def _sgd_learning_rate(settings: TrainSettings, protocol: Protocol) -> float:
     return at_paper_batch * (settings.batch_size or 0) / _PAPER_BATCH
 
 
-def _muon_learning_rate(settings: TrainSettings) -> float:
+def _muon_learning_rate(settings: TrainSettings, is_trained: bool) -> float:
     """Like AdamW's, it follows the batch's square root. Trained weights get a tenth, as in SGD."""
     from_scratch = _MUON_LEARNING_RATE * math.sqrt((settings.batch_size or 0) / _MUON_BATCH)
-    return from_scratch / 10 if settings.weights else from_scratch
+    return from_scratch / 10 if is_trained else from_scratch
 
 
 def adamw_learning_rate(settings: TrainSettings) -> float:

@@ -1,5 +1,6 @@
 """The convolution that is made from a shared basis."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -271,8 +272,12 @@ class CoefficientConv(PenalizedLayer):
 
     def _product_is_cheaper(self, x: Tensor) -> bool:
         """Whether to train with one convolution, by the filters times the coefficients."""
-        is_product = self.filters and self.norm is None and x.shape[-1] == self.filter_shape[-1]
-        return bool(is_product) and 4 * (self.shared_rank + self.unique_rank) >= 3 * self.filters
+        is_grouped = x.shape[-1] != self.filter_shape[-1]
+        if not self.filters or self.norm is not None or is_grouped or None in x.shape[1:]:
+            return False
+        positions = (expected_batch_size(x, training=True) or 1) * math.prod(x.shape[1:-1])
+        has_high_rank = self.shared_rank + self.unique_rank >= 0.75 * self.filters
+        return has_high_rank and positions >= 4 * math.prod(self.filter_shape)
 
     def responses(self, x: Tensor, filters: list[Tensor], training: bool | None) -> Tensor:
         """`x` convolved with the unique and the shared filters."""

@@ -42,7 +42,7 @@ def test_a_detector_freezes_what_its_first_stage_depends_on(model):
 
 
 def test_a_file_that_states_no_stages_still_has_them():
-    """The shipped files are older than the statement."""
+    """As in the files of earlier releases."""
     saved = keras.saving.load_model(shipped_file("cifar_resnet20"))
     saved.layers[1].stage_ends = ()
     built = sb.create_model("cifar_resnet20", weights="cifar10")
