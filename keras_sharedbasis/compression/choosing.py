@@ -76,11 +76,14 @@ class Chooser:
         return self._best
 
     def _find_nearest(self, effort: Effort | None) -> None:
-        for with_ranks in self._ways_to_reach(self._ceiling):
-            if not (self._stop and self._best):
-                self._try(self._ceiling, with_ranks, None)
-        if self._best is None and not self._stop:  # bits alone fell just short of their prediction
-            self._try(self._ceiling, True, None)
+        size = self._ceiling
+        ways = self._ways_to_reach(size)
+        if False in ways:
+            self._try(size, False, None)
+        may_try_ranks = True in ways and not self._stop
+        # With no file yet, ranks are always tried: bits alone may fall short of their prediction.
+        if self._best is None or (may_try_ranks and self._design(size, size).factorized_layers):
+            self._try(size, True, None)
         if effort and self._best and self._best.design and not self._stop:
             self._offer(self._drafts.make(self._best.design, effort))
 

@@ -80,7 +80,7 @@ def compress(
         max_ram: The largest arena that the file may need in TFLite Micro. The default is then an
             integer file for one input at a time.
         minutes: The time for recovery, in all. 0 skips it. The default is 10, or less if 20 passes
-            over the images take less.
+            over the images take less. With `max_drop` it is twice that, for three files.
         metric: `metric(expected, outputs)` scores arrays of outputs, higher for better, against
             the labels or else the model's outputs. A point is 0.01 of it. The default is top-1
             accuracy, IoU for masks, and 1 less the relative error for values.
@@ -189,7 +189,8 @@ class Compression:
 
     def _effort(self, images: Images) -> Effort | None:
         minutes = self._limits.minutes
-        effort = _DEFAULT_EFFORT if minutes is None else Effort(0, minutes)
+        default = _DEFAULT_EFFORT.part(1 if self._limits.max_drop is None else 2)
+        effort = default if minutes is None else Effort(0, minutes)
         batch_size = min(
             max(effort.batch_size, batch_size_for(images.fitting.shape[1:]) // 2), _LARGEST_BATCH
         )

@@ -92,7 +92,7 @@ class CompressReport:
         ]
         low, high = self.drop_interval
         lines = [
-            f"{self.path}: {self.bytes:,} bytes. It loses {self.drop:.2f} points (95% interval "
+            f"{self.path}: {self.bytes:,} bytes. Its drop is {self.drop:.2f} points (95% interval "
             f"{low:.2f} to {high:.2f}) on {self.held_out_images:,} images that chose nothing.",
             self.bases,
             *self.interface.lines(),

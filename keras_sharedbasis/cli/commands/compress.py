@@ -33,7 +33,7 @@ class Compress(ConversionOptions):
     max_ram: str | None = None
     """The largest arena in TFLite Micro, as in 256KiB. The file is then for microcontrollers."""
     minutes: float | None = None
-    """The time for recovery, in all. 0 skips it. Default: 10, or less for few images."""
+    """The time for recovery, in all. 0 skips it. Default: up to 10, or 20 with --max-drop."""
     io: Io | None = None
     """An integer type gives a .tflite file for microcontrollers. Default: int8 with --max-ram."""
     batch_size: int | None = None
