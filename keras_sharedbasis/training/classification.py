@@ -78,7 +78,7 @@ class Classification(Task):
             note_assumed_crop(self._train, self._start.signature, self._size)
         self._is_from_earlier_release = stored is not None and "resize" not in stored
         if self._is_from_earlier_release:
-            self._start.undo_head_detection()
+            self._start.keep_earlier_behaviour()
         self.classes = self._train.classes
         self.splits = {name: self._examples(images) for name, images in splits.items()}
         digest = hashlib.sha256(ascii(self.classes).encode())

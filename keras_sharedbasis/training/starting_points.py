@@ -39,8 +39,8 @@ class FromScratch:
     signature: Signature | None = None  # of a saved model
     has_dense_head = True
 
-    def undo_head_detection(self) -> None:
-        """Read the weights as earlier releases did, so that their runs' checkpoints fit."""
+    def keep_earlier_behaviour(self) -> None:
+        """Read the weights as earlier releases did, so that their runs go on as they began."""
 
     def build(self, settings: TrainSettings, classes: int, keeps_head: bool) -> keras.Model:
         assert settings.model
@@ -73,6 +73,7 @@ class FromSavedModel(FromScratch):
         if None not in signature.shape:
             self.size = signature.size
         self.signature, self._is_backbone = signature, is_backbone(model, signature)
+        self._keeps_momentum = False
         names = signature.class_names
         if signature.class_output and not self._is_backbone:
             self.classes, self.has_dense_head = len(signature.classes), has_dense_head(model)
@@ -85,8 +86,9 @@ class FromSavedModel(FromScratch):
             preprocessing=signature.preprocessing,
         )
 
-    def undo_head_detection(self) -> None:
+    def keep_earlier_behaviour(self) -> None:
         assert self.signature
+        self._keeps_momentum = True
         self._is_backbone, self.classes = False, len(self.signature.classes)
         self.metadata = self.metadata.replace(class_names=self.signature.class_names)
 
@@ -95,7 +97,8 @@ class FromSavedModel(FromScratch):
             model = add_head(self._model, settings.image_size, classes)
         else:
             model = adapt(self._model, settings.image_size, None if keeps_head else classes)
-        limit_norm_momentum(model)
+        if not self._keeps_momentum:
+            limit_norm_momentum(model)
         return with_metadata(model, pixels=self.metadata.pixels, predicts=None)
 
 

@@ -179,7 +179,7 @@ def test_a_fast_run_with_every_option_resumes_exactly(train, tiny_file, monkeypa
     colour_reader().save("teacher.keras")
     options = ("--label-smoothing", 0.1, "--mixup", 0.4, "--ema-momentum", 0.7, *devices)
     options += ("--class-weights", "r=2", "--teacher", "teacher.keras", "--schedule", "fast")
-    options += ("--epochs", 4)
+    options += ("--epochs", 4, "--learning-rate", 0.02)
     unbroken = train(*options, "--output", "unbroken")
     assert "val_top1: 100.00%" in unbroken.out, unbroken.err
 
