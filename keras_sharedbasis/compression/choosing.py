@@ -128,7 +128,8 @@ class Chooser:
     def _ways_to_reach(self, size: int) -> list[bool]:
         """Whether to factorise, for each way that is worth a try."""
         plain, max_macs = self._drafts.plain, self._ceilings.macs
-        if size < self._drafts.smallest_whole or plain.macs > (max_macs or math.inf):
+        macs = plain.macs + self._drafts.mixing_macs
+        if size < self._drafts.smallest_whole or macs > (max_macs or math.inf):
             return [True]
         return [False, True] if plain.macs < _MACS_WORTH_MEASURING else [False]
 

@@ -12,6 +12,7 @@ from keras_sharedbasis.compression.recovery import round_and_recover
 from keras_sharedbasis.config.formats import Target
 from keras_sharedbasis.deploy.arena import Arena, arena_of
 from keras_sharedbasis.deploy.exporting import Exporter
+from keras_sharedbasis.deploy.four_bits.mixing import with_mixed_inputs
 from keras_sharedbasis.deploy.four_bits.rounding import (
     MeasuredKernel,
     cheapest_to_round,
@@ -74,11 +75,13 @@ class Drafts:
         self.storage = Storage(target)
         validation = images.choosing.subset(slice(_VALIDATION_IMAGES))
         self.converter = Converter(model, self._shape, lambda: (validation, images.fitting))
-        self._whole = exporter.lowered(self.converter.analysis.teacher)
-        self._whole_kernels = find_kernels(self._whole, self._shape)
+        lowered = exporter.lowered(self.converter.analysis.teacher)
+        self.plain = self._write("plain int8", lowered, weight_bits=8)
+        self._whole_kernels = find_kernels(lowered, self._shape)
+        self._whole = with_mixed_inputs(lowered)
         self._whole_weights = self._whole.get_weights()
         self._measured_whole: list[MeasuredKernel] = []
-        self.plain = self._write("plain int8", self._whole, weight_bits=8)
+        self.mixing_macs = profile(self._whole, self._shape).macs - self.plain.macs
 
     def original(self) -> Draft:
         """The model as a float32 file."""
@@ -96,6 +99,7 @@ class Drafts:
         return self.plain.bytes - sum(savings)
 
     def budget(self, size: int, max_macs: int | None) -> ByteBudget:
+        max_macs = max_macs and max(max_macs - self.mixing_macs, 1)
         return ByteBudget(size, max_macs, self.storage, self.smallest_whole)
 
     def make(self, design: Design, effort: Effort | None) -> Draft:
@@ -110,6 +114,7 @@ class Drafts:
                 runs.append(self.converter.distill(fitted, part))
                 effort = None if runs[0].stopped_by else effort.part(1 - _BEFORE_ROUNDING)
                 lowered = self._exporter.lowered(fitted.factorized.model)
+            lowered = with_mixed_inputs(lowered)
         else:
             lowered = self._whole
             lowered.set_weights(self._whole_weights)

@@ -24,7 +24,7 @@ _SIDE_STEP, _SIDES_TRIED = 4, 6
 def smallest_reachable(drafts: Drafts, max_macs: int | None) -> tuple[int, int]:
     """In bytes and in MACs."""
     size, macs = drafts.converter.floor(drafts.budget(drafts.plain.bytes, max_macs)).tolist()
-    return min(math.ceil(_SIZE_MARGIN * size), drafts.plain.bytes), macs
+    return min(math.ceil(_SIZE_MARGIN * size), drafts.plain.bytes), macs + drafts.mixing_macs
 
 
 def check_size(drafts: Drafts, name: str, max_bytes: int | None, max_macs: int | None) -> None:

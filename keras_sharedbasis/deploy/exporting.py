@@ -13,6 +13,7 @@ from keras_sharedbasis.config.formats import Io, Target
 from keras_sharedbasis.config.metadata import Pixels
 from keras_sharedbasis.data.calibration import Calibration, as_calibration
 from keras_sharedbasis.deploy import checking, inputs, litert, onnx_file, refusals, saved_model
+from keras_sharedbasis.deploy.four_bits.mixing import with_mixed_inputs
 from keras_sharedbasis.deploy.four_bits.rounding import round_most_kernels
 from keras_sharedbasis.deploy.four_bits.storage import Storage
 from keras_sharedbasis.deploy.fusing import Goal, lower
@@ -157,6 +158,7 @@ class Exporter:
         with checking.true_float32(model):
             lowered = self.lowered(model)
             if target.weight_bits == 4 and int8_images is not None:
+                lowered = with_mixed_inputs(lowered)
                 round_most_kernels(lowered, signature, int8_images, Storage(target))
             serving = self._serving(lowered, int8_images, target.weight_bits)
             reference = checking.model_runner(model, signature)

@@ -182,3 +182,15 @@ def test_data_that_is_missing_is_refused_in_one_line(cli, tiny_file):
 def test_bad_limits_are_refused_at_once(cli, tiny_file, flags, words):
     given = ("compress", tiny_file, "--data", "photos", "--output", "m.tflite")
     cli(*given, *flags.split()).assert_refused(words)
+
+
+@pytest.mark.slow
+def test_the_limits_hold_where_a_wide_heads_inputs_are_mixed():
+    model = network([layers.MaxPooling2D(4), layers.Flatten(), layers.Dense(800)])
+    model.layers[-1].kernel.assign(np.random.default_rng(0).standard_t(3, (128, 800)))
+    for max_macs in (None, sb.profile(model).macs):
+        limits = {"max_bytes": "75%", "max_macs": max_macs, "minutes": 0.05}
+        report = sb.compress(model, pixels(60), "m.tflite", **limits)
+        plain = report.candidates[1]
+        assert report.bytes <= 0.75 * plain.bytes
+        assert report.macs <= max_macs if max_macs else report.macs > plain.macs

@@ -18,7 +18,8 @@ from keras_sharedbasis.data.calibration import Calibration
 from keras_sharedbasis.deploy import litert, litert_graph, litert_storage
 from keras_sharedbasis.deploy.arena import arena_of
 from keras_sharedbasis.deploy.exporting import Exporter
-from keras_sharedbasis.deploy.four_bits import gptq, grid, rounding
+from keras_sharedbasis.deploy.four_bits import gptq, grid, mixing, rounding
+from keras_sharedbasis.deploy.fusing import lower
 from keras_sharedbasis.deploy.micro import operations_of
 from support import pixels, scramble
 
@@ -148,3 +149,37 @@ def test_export_nearly_halves_the_file():
 def test_other_bits_are_refused(options, words):
     with pytest.raises(sb.UserError, match=words):
         sb.export(keras.Sequential(), "m.tflite", **{"weight_bits": 4, **options})
+
+
+def wide_head(degrees_of_freedom):
+    """The fewer degrees, the heavier the tails of its weights."""
+    body = [keras.Input((8, 8, 3)), layers.Rescaling(1 / 128, -1), layers.Flatten()]
+    model = keras.Sequential([*body, layers.Dense(600)])
+    model.layers[-1].kernel.assign(
+        np.random.default_rng(0).standard_t(degrees_of_freedom, (192, 600))
+    )
+    return model
+
+
+def test_mixing_keeps_the_function_and_leaves_normal_weights_alone():
+    normal, heavy, images = lower(wide_head(100), "size"), lower(wide_head(3), "size"), pixels(4)
+    assert mixing.with_mixed_inputs(normal) is normal
+    mixed = mixing.with_mixed_inputs(heavy)
+    assert len(mixed.layers) > len(heavy.layers)
+    np.testing.assert_allclose(mixed(images), heavy(images), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("path", "options"), [("m.tflite", {}), ("m.tflite", {"io": "int8"}), ("m.onnx", {})]
+)
+def test_mixing_lowers_the_error_of_a_heavy_tailed_head(path, options, monkeypatch):
+    def export():
+        four_bits = {"int8": True, "weight_bits": 4, "calibration_images": pixels(100)}
+        return sb.export(wide_head(3), path, **four_bits, **options)
+
+    mixed = export()
+    monkeypatch.setattr(mixing, "_HEAVY_TAILS", np.inf)
+    plain = export()
+    errors = [report.comparison.outputs[0].error_to_spread for report in (mixed, plain)]
+    assert errors[0] < 0.7 * errors[1] and mixed.bytes < plain.bytes + 7000 < 192 * 600
