@@ -172,7 +172,7 @@ def test_the_fast_recipe_trains_and_the_logger_gives_the_cross_entropy():
     model.get_layer("logits").kernel.regularizer = keras.regularizers.L2(0.1)
     entropy = keras.metrics.SparseCategoricalCrossentropy(from_logits=True, name="entropy")
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    optimizer = sb.ConvMuon(sb.learning_rate_schedule("fast", 0.2, steps=12))
+    optimizer = sb.ConvMuon(sb.learning_rate_schedule("fast", 0.2, steps=12), sgd_ratio=2)
     model.compile(optimizer, loss, metrics=[entropy])
     history = model.fit(*data, 8, 4, 0, [sb.PenaltyLogger()], validation_data=data).history
     assert history["penalty"][-1] < history["penalty"][0] / 4
