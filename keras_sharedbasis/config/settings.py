@@ -39,6 +39,7 @@ _PAPER_BATCH = 256
 _PAPER_SCALE = 40_000  # training images; the paper's smallest set has about this many
 _ADAMW_LEARNING_RATE, _ADAMW_BATCH, _ADAMW_DECAY = 1.5e-3, 32, 0.01
 _MUON_LEARNING_RATE, _MUON_BATCH, _MUON_DECAY = 0.02, 64, 1e-4
+_MUON_SHORT_RUN = 900_000  # images in all its epochs; a longer run gets a lower learning rate
 _DEMO = {"epochs": 10, "image_size": 32, "augmentation": "none", "schedule": "short"}
 
 
@@ -272,7 +273,8 @@ def resolve(
     if settings.mixup and settings.batch_size == replicas * settings.accumulation_steps:
         raise UserError("--mixup needs two images at a time on each device. Raise --batch-size.")
     if settings.optimizer == "muon":
-        return settings.with_defaults(learning_rate=_muon_learning_rate(settings, is_trained))
+        learning_rate = _muon_learning_rate(settings, training_images, is_trained)
+        return settings.with_defaults(learning_rate=learning_rate)
     if settings.optimizer == "adamw":
         return settings.with_defaults(learning_rate=adamw_learning_rate(settings))
     return settings.with_defaults(learning_rate=_sgd_learning_rate(settings, protocol, is_trained))
@@ -290,9 +292,14 @@ def _sgd_learning_rate(settings: TrainSettings, protocol: Protocol, is_trained: 
     return at_paper_batch * (settings.batch_size or 0) / _PAPER_BATCH
 
 
-def _muon_learning_rate(settings: TrainSettings, is_trained: bool) -> float:
-    """Like AdamW's, it follows the batch's square root. Trained weights get a tenth, as in SGD."""
-    from_scratch = _MUON_LEARNING_RATE * math.sqrt((settings.batch_size or 0) / _MUON_BATCH)
+def _muon_learning_rate(settings: TrainSettings, training_images: int, is_trained: bool) -> float:
+    """Noisy steps add up as the square root of their number, so it falls with that root.
+
+    Trained weights get a tenth, as in SGD.
+    """
+    length = max((settings.epochs or 0) * training_images / _MUON_SHORT_RUN, 1)
+    batch = (settings.batch_size or 0) / _MUON_BATCH
+    from_scratch = _MUON_LEARNING_RATE * math.sqrt(batch / length)
     return from_scratch / 10 if is_trained else from_scratch
 
 

@@ -18,6 +18,7 @@ LearningRate: TypeAlias = float | keras.optimizers.schedules.LearningRateSchedul
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _NEWTON_SCHULZ_STEPS = 4
 _TINY = 1e-20
+_FEWEST_UNIQUE_FILTERS = 8
 
 
 @serializable
@@ -86,14 +87,15 @@ class ConvMuon(MomentumSGD):
     orthogonalised, so that a step moves it about equally in every direction, by up to
     `learning_rate` of its size. In place of weight decay, its norm may not grow past that of
     orthonormal filters, where a basis's penalty is least. A kernel that is already larger may
-    not grow at all. This suits convolutions that a normalisation follows.
+    not grow at all. This suits convolutions that a normalisation follows. A layer's unique filters
+    follow SGD if there are fewer than 8, since under Muon so few fall out of use.
 
     `keras.optimizers.Muon` differs: it gives every weight that is not 2-D to AdamW.
 
     Args:
         learning_rate: A number or a `LearningRateSchedule`, for the kernels.
         momentum: From 0 to 1.
-        weight_decay: For the weights with fewer than three axes: BN, biases and `Dense` layers.
+        weight_decay: For the weights that follow SGD: BN, biases, `Dense` layers and those filters.
         sgd_ratio: Their learning rate, as a multiple of `learning_rate`.
         **kwargs: Those of every Keras optimizer, such as `use_ema`.
 
@@ -121,10 +123,15 @@ class ConvMuon(MomentumSGD):
         super().__init__(learning_rate, momentum, weight_decay, **kwargs)
         self.sgd_ratio = float(sgd_ratio)
 
+    def build(self, variables: list[keras.Variable]) -> None:
+        if not self.built:
+            super().build(variables)
+            self._uses_sgd = tuple(_follows_sgd(variable) for variable in variables)
+
     def update_step(
         self, gradient: Tensor, variable: keras.Variable, learning_rate: Tensor
     ) -> None:
-        if len(variable.shape) < 3:
+        if self._uses_sgd[self.index_of(variable)]:
             super().update_step(gradient, variable, ops.multiply(learning_rate, self.sgd_ratio))
             return
         gradient = ops.cast(gradient, variable.dtype)
@@ -145,6 +152,13 @@ class ConvMuon(MomentumSGD):
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "sgd_ratio": self.sgd_ratio}
+
+
+def _follows_sgd(variable: keras.Variable) -> bool:
+    """Muon only rescales a lone filter's gradient, whose noise then makes BN switch it off."""
+    if len(variable.shape) < 3:
+        return True
+    return variable.name == "unique" and variable.shape[-1] < _FEWEST_UNIQUE_FILTERS
 
 
 def orthogonalize(matrix: Tensor) -> Tensor:

@@ -47,6 +47,21 @@ def test_other_weights_follow_sgd():
     np.testing.assert_allclose(ours, expected, 1e-6)
 
 
+@pytest.mark.parametrize(("unique_rank", "follows_sgd"), [(1, True), (7, True), (8, False)])
+def test_a_few_unique_filters_follow_sgd(unique_rank, follows_sgd):
+    layer = sb.CoefficientConv(4, unique_rank, kernel_size=3)
+    layer.build((None, 4, 4, 2))
+    before, gradient = layer.unique.numpy(), keras.ops.full(layer.unique.shape, 0.01)
+    sb.ConvMuon(0.1, sgd_ratio=3).apply([gradient], [layer.unique])
+    assert np.allclose(layer.unique.numpy(), before - 0.003, atol=1e-6) == follows_sgd
+
+
+@pytest.mark.parametrize(("epochs", "expected"), [(1, 0.02), (20, 0.02), (80, 0.01)])
+def test_a_longer_run_gets_a_lower_learning_rate(epochs, expected):
+    settings = sb.TrainSettings("cifar_resnet20", "data", schedule="fast", epochs=epochs)
+    assert resolve(settings, 45_000, replicas=1).learning_rate == pytest.approx(expected)
+
+
 def test_fault_keras_muon_leaves_convolutions_to_adamw():
     kernel, gradient = keras.Variable(np.zeros((3, 3, 2, 2), "float32")), np.ones((3, 3, 2, 2))
     keras.optimizers.Muon(0.1).apply([keras.ops.array(gradient, "float32")], [kernel])
