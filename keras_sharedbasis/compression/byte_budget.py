@@ -59,10 +59,9 @@ def _kernels(target: Target, factors: Factors | None) -> list[Kernel]:
     if factors is None:
         return [kernel_of(target)]
     view = factors.unfolding
-    kernels = [
-        Kernel(view.filter_window, target.channels, factors.unique_rank, view.filter_geometry),
-        Kernel(view.coefficient_window, factors.rank, target.filters, view.coefficient_geometry),
-    ]
+    unique = (view.filter_window, target.channels, factors.unique_rank, view.filter_geometry)
+    mixing = (view.coefficient_window, factors.rank, target.filters, view.coefficient_geometry)
+    kernels = [Kernel(*unique, view.filter_positions), Kernel(*mixing, target.positions)]
     return [kernel for kernel in kernels if kernel.filters]
 
 

@@ -27,6 +27,7 @@ from keras_sharedbasis.config.limits import Limits, Size, plot_path
 from keras_sharedbasis.data.calibration import Calibration, batch_size_for
 from keras_sharedbasis.deploy import checking
 from keras_sharedbasis.deploy.exporting import Exporter
+from keras_sharedbasis.deploy.four_bits.storage import Storage
 from keras_sharedbasis.factorization.analysis import check_is_model
 from keras_sharedbasis.inference.comparison import compare_outputs
 from keras_sharedbasis.inference.variation import variation_warning
@@ -131,7 +132,8 @@ class Compression:
         self._warn(variation_warning(images.fitting, signature))
         with scratch_folder() as folder:
             images, scorer = self._with_usable_labels(images)
-            drafts = Drafts(self._model, self.exporter, self._target, images, folder)
+            storage = Storage(self._target, for_speed=self._limits.max_macs is not None)
+            drafts = Drafts(self._model, self.exporter, storage, images, folder)
             ceilings = self._checked_ceilings(drafts, folder)
             with catching_signals() as stop:
                 chooser = Chooser(drafts, scorer, ceilings, self._target.path, stop)

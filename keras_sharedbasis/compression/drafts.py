@@ -9,7 +9,6 @@ import keras
 from keras_sharedbasis.compression.byte_budget import ByteBudget
 from keras_sharedbasis.compression.images import Images
 from keras_sharedbasis.compression.recovery import round_and_recover
-from keras_sharedbasis.config.formats import Target
 from keras_sharedbasis.deploy.arena import Arena, arena_of
 from keras_sharedbasis.deploy.exporting import Exporter
 from keras_sharedbasis.deploy.four_bits.mixing import with_mixed_inputs
@@ -68,11 +67,11 @@ class Drafts:
     """Making one exports the model as plain int8, which all predictions of size start from."""
 
     def __init__(
-        self, model: keras.Model, exporter: Exporter, target: Target, images: Images, folder: Path
+        self, model: keras.Model, exporter: Exporter, storage: Storage, images: Images, folder: Path
     ) -> None:
         self._model, self._exporter, self._images, self._folder = model, exporter, images, folder
-        self._target, self._shape, self._count = target, images.fitting.shape[1:], 0
-        self.storage = Storage(target)
+        self._target, self._shape, self._count = storage.target, images.fitting.shape[1:], 0
+        self.storage = storage
         validation = images.choosing.subset(slice(_VALIDATION_IMAGES))
         self.converter = Converter(model, self._shape, lambda: (validation, images.fitting))
         lowered = exporter.lowered(self.converter.analysis.teacher)

@@ -19,6 +19,7 @@ from keras_sharedbasis.deploy import litert, litert_graph, litert_storage
 from keras_sharedbasis.deploy.arena import arena_of
 from keras_sharedbasis.deploy.exporting import Exporter
 from keras_sharedbasis.deploy.four_bits import gptq, grid, mixing, rounding
+from keras_sharedbasis.deploy.four_bits.storage import Storage
 from keras_sharedbasis.deploy.fusing import lower
 from keras_sharedbasis.deploy.micro import operations_of
 from support import pixels, scramble
@@ -130,6 +131,23 @@ def test_an_onnx_file_holds_int4_and_gives_what_its_int8_form_does(rounded):
     tensors = onnx.load("four.onnx").graph.initializer
     assert sum(tensor.data_type == onnx.TensorProto.INT4 for tensor in tensors) == 11
     assert relative_error(four(rounded[2][:5])[0], eight(rounded[2][:5])[0]) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("side", "window", "io", "saves"),
+    [
+        (40, 3, "float32", False),
+        (10, 3, "float32", True),
+        (40, 1, "float32", True),
+        (40, 3, "int8", True),
+    ],
+)
+def test_for_speed_no_patches_are_cut_from_a_large_map(side, window, io, saves):
+    model = keras.Sequential([keras.Input((side, side, 64)), layers.Conv2D(64, window, 1, "same")])
+    (kernel,) = map(rounding.kernel_of, rounding.find_kernels(model, (side, side, 64)))
+    target = Target(Path("m.tflite"), int8=True, io=io)
+    assert Storage(target).saving(kernel) > 0
+    assert (Storage(target, for_speed=True).saving(kernel) > 0) == saves
 
 
 def test_export_nearly_halves_the_file():

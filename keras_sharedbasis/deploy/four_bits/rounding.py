@@ -69,7 +69,7 @@ class MeasuredKernel:
 
 
 def kernel_of(target: Target) -> Kernel:
-    return Kernel(target.window, target.channels, target.filters, target.geometry)
+    return Kernel(target.window, target.channels, target.filters, target.geometry, target.positions)
 
 
 def find_kernels(lowered: keras.Model, shape: tuple[int, ...]) -> list[Target]:

@@ -12,6 +12,8 @@ from keras_sharedbasis.kernels.geometry import Geometry, Sizes
 _PER_LAYER = {"litert": 330, "onnx": 650}
 _PER_FILTER = {"litert": 13, "onnx": 17}
 _PER_OPERATION = 100
+# Cutting out patches takes time for each position, and four bits save bytes for each filter.
+_MOST_POSITIONS_FOR_A_FILTER = 10
 
 
 class Kernel(NamedTuple):
@@ -19,6 +21,7 @@ class Kernel(NamedTuple):
     channels: int
     filters: int
     geometry: Geometry
+    positions: int = 1  # of its output
 
     @property
     def filter_size(self) -> int:
@@ -31,10 +34,14 @@ class Kernel(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Storage:
-    """`most_weights` limits a 4-bit kernel, since TFLite Micro unpacks each into RAM to use it."""
+    """`most_weights` limits a 4-bit kernel, since TFLite Micro unpacks each into RAM to use it.
+
+    With `for_speed`, a kernel keeps 8 bits where four would cost much time for few bytes.
+    """
 
     target: Target
     most_weights: float = math.inf
+    for_speed: bool = False
 
     def overhead(self, filters: int) -> int:
         """Of one use of a kernel."""
@@ -52,6 +59,7 @@ class Storage:
             and kernel.filter_size >= FEWEST_WEIGHTS
             and kernel.weights <= self.most_weights
             and not (self._has_matrix_products and kernel.filter_size % 2)  # as XNNPACK requires
+            and not (self.for_speed and self._has_slow_patches(kernel))
         )
         saving = kernel.weights // 2 - uses * self.patches(kernel)
         return saving if is_supported and saving > kernel.weights // 5 else 0
@@ -63,6 +71,10 @@ class Storage:
             if taps > 1 or stride > 1:
                 count += taps + (taps > 1) + (stride > 1)
         return count * _PER_OPERATION if self._has_matrix_products else 0
+
+    def _has_slow_patches(self, kernel: Kernel) -> bool:
+        is_large = kernel.positions > _MOST_POSITIONS_FOR_A_FILTER * kernel.filters
+        return is_large and self.patches(kernel) > 0
 
     @property
     def _has_matrix_products(self) -> bool:
