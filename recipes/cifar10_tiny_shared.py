@@ -1,7 +1,6 @@
 """A network for a microcontroller, on CIFAR-10. As int8 it is under 100 KB.
 
-50 epochs of the fast schedule, at a lower learning rate than a short run takes. This made the
-weights that come with the package:
+50 epochs of the fast schedule. This made the weights that come with the package:
 
     --data cifar10 --precision mixed_bfloat16
 
